@@ -1,0 +1,29 @@
+"""Matrix-free solvers for large systems of equations, on any Array API library.
+
+`root` solves F(x) = 0, `fixed_point` solves x = g(x), and `solve` solves A x = b.
+"""
+
+from . import gallery, methods
+from ._driver.result import Result, Status
+from ._entry.accelerator import Accelerator
+from ._entry.linear import solve
+from ._entry.nonlinear import fixed_point, root
+from ._entry.pipelines import ConvergenceError, aaa, inverse
+
+__version__ = "0.1.0"
+__all__ = [
+    "Accelerator",
+    "ConvergenceError",
+    "Result",
+    "Status",
+    "aaa",
+    "fixed_point",
+    "gallery",
+    "inverse",
+    "methods",
+    "root",
+    "solve",
+]
+
+for _public in (Accelerator, ConvergenceError, Result, Status):
+    _public.__module__ = __name__  # pickles then name the public place, which never moves

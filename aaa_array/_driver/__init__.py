@@ -1,0 +1,1 @@
+"""The bookkeeping of a run: count, stop, report and assign the status."""

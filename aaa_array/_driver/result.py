@@ -1,0 +1,85 @@
+"""What a run returns."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .._vectors.arrays import Array, Host
+
+
+class Status(enum.Enum):
+    """Why a run ended. docs/troubleshooting.md leads from each to its causes and cures."""
+
+    CONVERGED = "converged"
+    OUT_OF_BUDGET = "out of budget"
+    STAGNATED = "stagnated"
+    DIVERGED = "diverged"
+    NOT_FINITE = "not finite at the start"
+    STOPPED = "stopped"
+
+
+class Iterate(NamedTuple):
+    """What a callback is shown. Its `x` is a copy, which the callback may keep or change."""
+
+    x: Array
+    nit: int
+    residual_norm: float
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """The outcome of `root`, `fixed_point` or `solve`.
+
+    Attributes
+    ----------
+    x : array
+        The solution, like `x0` or `b`. On failure, the point of least residual seen.
+    success : bool
+        Whether the residual evaluated at `x` met the tolerance.
+    status : Status
+    message : str
+        The cause, and what to try.
+    fun : array
+        The residual at `x`: F(x), x - g(x) or A x - b.
+    residual_norm : float
+        Its 2-norm; inf if it is not finite.
+    history : numpy.ndarray
+        The residual norm at the start and after each iteration. In `solve`, the entries between
+        evaluations come from the recurrence.
+    nit : int
+        Moves of x; in `solve`, updates.
+    nfev, njev, njvp, nvjp : int
+        Calls of the function (differences included), Jacobians formed, and products with a given J and
+        J^H. In `solve`, `njvp` products with A made updates and `nfev` evaluated residuals.
+    steps : dict of str to int
+        The iterations by kind: "secant", "tangent", "plain" or "jump".
+    inverse_jacobian : LinearOperator
+        The method's last model of J^-1, on flat vectors.
+    """
+
+    x: Array
+    success: bool
+    status: Status
+    message: str
+    fun: Array
+    residual_norm: float
+    history: Host
+    nit: int
+    nfev: int
+    njev: int
+    njvp: int
+    nvjp: int
+    steps: dict[str, int]
+    inverse_jacobian: Any
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{name}={getattr(self, name)}" for name in ("nit", "nfev", "njev", "njvp", "nvjp"))
+        return (
+            f"Result({self.status.name}, residual_norm={self.residual_norm:.3g}, {counts},\n"
+            f"       x=<{tuple(self.x.shape)} {self.x.dtype}>, message={self.message!r})"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from .._entry import storage  # the format lives with the operator's, one layer up
+
+        return storage.load_result, (storage.describe_result(self),)

@@ -1,0 +1,1 @@
+"""Entry points and adapters: check arguments, assemble the parts, hand out operators."""

@@ -1,0 +1,100 @@
+"""`Accelerator`: the secant methods, for a loop that the user owns."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import methods
+from .._methods.secant import SecantIteration, SecantModel, start_iteration
+from .._problem.system import Point
+from .._vectors.arrays import Array, as_array, is_complex
+from .._vectors.maps import Scaling
+from .._vectors.space import NeedsComplex, Space
+from .assembly import check_room, memory_limit
+from .options import Options, Settings, space_of
+
+
+class Accelerator:
+    """Speed up the iteration x <- g(x), by ``x = accelerator.step(x, g(x))``.
+
+    A step costs O(memory * n), and storage is about ``3 * memory`` vectors. The loop decides when to
+    stop: test ``g(x) - x``, since the accelerator does not.
+
+    Parameters
+    ----------
+    method : str or settings object
+        "anderson2", "anderson1", "anderson-safe", "broyden1", "broyden2" or "picard".
+    memory : int, optional
+        The most pairs held at once.
+    safeguard : bool
+        Whether a step that raises ``|g(x) - x|`` too far, or makes it NaN, is taken back and shortened.
+    comm : mpi4py communicator, optional
+        Each rank passes and gets its own slice.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from aaa_array import Accelerator
+    >>> accelerator, x = Accelerator(), np.array([1.0])
+    >>> for _ in range(7):
+    ...     x = accelerator.step(x, np.cos(x))
+    >>> x.round(8)
+    array([0.73908513])
+    """
+
+    def __init__(
+        self,
+        method: str | Settings = "anderson2",
+        *,
+        memory: int | None = None,
+        safeguard: bool = True,
+        comm: Any = None,
+    ) -> None:
+        self._options = Options(method, memory=memory, safeguard=safeguard, comm=comm)
+        if not isinstance(self._options.method, methods._Damped):
+            raise ValueError(
+                f"method must be an Anderson, Broyden or Picard method, not {method!r}, which needs products with J"
+            )
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the history, as is needed when g or the shape of x changes."""
+        self._iteration: SecantIteration | None = None
+
+    def step(self, x: Any, gx: Any) -> Array:
+        """The next x, from the current one and g of it. `x` need not be what the last step returned."""
+        x, gx = as_array(x, "x"), as_array(gx, "gx")
+        if tuple(x.shape) != tuple(gx.shape):
+            raise ValueError(f"gx has shape {tuple(gx.shape)}, but x has shape {tuple(x.shape)}")
+        with np.errstate(all="ignore"):
+            try:
+                following = self._step(x, gx)
+            except NeedsComplex:
+                self.reset()
+                following = self._step(x, gx)
+        assert self._iteration is not None
+        return self._iteration.model.space.xp.reshape(following, tuple(x.shape))
+
+    def _step(self, x: Array, gx: Array) -> Array:
+        iteration = self._iteration
+        model = iteration.model if iteration else self._new_model(x, gx)
+        space = model.space
+        x = space.copy(space.adopt(x, "x"))
+        f = x - space.adopt(gx, "gx")
+        point = Point(x, f, model.measure(f))
+        if iteration is None:
+            if point.norm == math.inf:
+                raise ValueError("x and gx must be finite at the first step")
+            iteration = self._iteration = start_iteration(model, point, self._options.safeguard, attracts=True)
+        else:
+            iteration.receive(point, is_proposed=False)
+        return iteration.propose()
+
+    def _new_model(self, x: Array, gx: Array) -> SecantModel:
+        options = self._options
+        space: Space = space_of(x, "x", options.comm)[1]
+        if space.any_rank(is_complex(gx.dtype)):
+            space = space.retyped(complex_=True)
+        check_room(options, space)
+        return SecantModel(options.method, memory_limit(options, space.total), Scaling(space))

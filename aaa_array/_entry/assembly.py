@@ -1,0 +1,113 @@
+"""From checked options to a method that the driver can run."""
+
+from collections.abc import Callable
+
+from .. import methods
+from .._driver.run import Run
+from .._factors.memory import rows_needed
+from .._methods import secant
+from .._methods.default import DENSE_FALLBACK, DefaultMethod
+from .._methods.linear import LinearMethod
+from .._methods.paper import DENSE_LIMIT, PaperMethod, require_dense
+from .._methods.rivals import run_secant
+from .._problem.operators import Caller, as_map
+from .._problem.preconditioners import Preconditioner, inverted
+from .._problem.system import System
+from .._vectors.maps import Map, Scaling
+from .._vectors.matrices import Matrix
+from .._vectors.rows import require_room
+from .._vectors.space import Space
+from .options import Options
+
+# Up to this n the memory stays in the cache, and a larger one saves products at no cost in time.
+_CACHED_SIZE = 2**15
+_CACHED_MEMORY, _LARGE_MEMORY = 40, 24
+_WORKING_VECTORS = 12
+
+
+def memory_limit(options: Options, n: int) -> int:
+    """The most factors to hold. More than n are never of use."""
+    method, memory = options.method, options.memory
+    if memory is None and isinstance(method, methods.AAA):
+        memory = _CACHED_MEMORY if n <= _CACHED_SIZE else _LARGE_MEMORY
+    elif memory is None and isinstance(method, methods.AAAGreedy | methods.AAARandom):
+        memory = n if n <= DENSE_LIMIT else _LARGE_MEMORY
+    return min(memory or secant.default_memory(method), n)
+
+
+def check_room(options: Options, space: Space) -> None:
+    method, limit = options.method, memory_limit(options, space.total)
+    if isinstance(method, methods.AAA):
+        vectors, side = max(rows_needed(limit), secant.span_capacity(limit // 2)), limit
+    elif isinstance(method, methods.AAAGreedy | methods.AAARandom):
+        vectors, side = (5 * limit, 0) if limit == space.total else (2 * limit, limit)
+    else:
+        vectors = side = secant.span_capacity(0 if isinstance(method, methods.Picard) else limit)
+    require_room(space, vectors + _WORKING_VECTORS, f"memory={options.memory or limit}", side)
+
+
+def given_preconditioner(options: Options, space: Space, call: Caller) -> Preconditioner:
+    """M, or the inverse of B0, as far as either is known before J is."""
+    if isinstance(options.M, str):
+        return Preconditioner(Scaling(space), options.M)
+    if options.M is not None:
+        return Preconditioner(as_map(options.M, space, "M", call))
+    if options.B0 is None or isinstance(options.B0, str):
+        return Preconditioner(Scaling(space))
+    start = as_map(options.B0, space, "B0", call)
+    if not start.entries:
+        raise TypeError('B0 must be a number, a dense or sparse matrix, or "jacobian". Pass an operator as M.')
+    inverse = inverted(start)
+    if inverse is None:
+        raise ValueError("B0 must be finite and not singular")
+    return Preconditioner(inverse, start_model=start)
+
+
+def _finish_preconditioner(options: Options, given: Preconditioner, run: Run) -> Preconditioner:
+    """Bring it into the run's space, and form B0 = J(x0) if asked. A singular J(x0) leaves B0 = I."""
+    system: System = run.system
+    if isinstance(options.B0, str) and given.start_model is None:
+        start: Map = system.jacobian(run.start)
+        if not start.entries:
+            require_dense(run.space.total, 'B0="jacobian" needs the entries of J')
+            start = Matrix(run.space, start.to_dense())
+        elif start.entries == "dense":  # jac may reuse its buffer
+            start = Matrix(run.space, run.space.copy(start.to_dense()))
+        if inverse := inverted(start):
+            return Preconditioner(inverse, start_model=start)
+    if system.space is system.user_space:
+        return given
+    start_model = given.start_model and system.inward(given.start_model)
+    return Preconditioner(system.inward(given.current), given.name, start_model)
+
+
+def nonlinear_method(options: Options, given: Preconditioner) -> Callable[[Run], None]:
+    def method(run: Run) -> None:
+        settings, n, guarded = options.method, run.space.total, options.safeguard
+        preconditioner, limit = _finish_preconditioner(options, given, run), memory_limit(options, n)
+        if isinstance(settings, methods.AAA):
+            dense_limit = DENSE_FALLBACK if options.memory is None else options.memory
+            DefaultMethod(settings, preconditioner, limit, dense_limit, guarded)(run)
+        elif isinstance(settings, methods.AAAGreedy | methods.AAARandom):
+            PaperMethod(settings, preconditioner, limit, guarded)(run)
+        else:
+            run_secant(run, settings, preconditioner, limit, guarded)
+
+    return method
+
+
+def linear_method(options: Options, given: Preconditioner, is_reused: bool) -> Callable[[Run], None]:
+    """A method for one matrix. The default one keeps what it has learnt between runs."""
+    if not isinstance(options.method, methods.AAA):
+        return nonlinear_method(options, given)
+    kept: list[LinearMethod] = []
+
+    def method(run: Run) -> None:
+        n = run.space.total
+        if not kept:
+            adapt = options.memory is None and n > _CACHED_SIZE and options.safeguard and not is_reused
+            preconditioner = _finish_preconditioner(options, given, run)
+            kept.append(LinearMethod(preconditioner, memory_limit(options, n), adapt, options.safeguard))
+        kept[0](run)
+
+    return method

@@ -1,0 +1,171 @@
+"""`solve`, for one right-hand side or a run of them."""
+
+import copy
+import dataclasses
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from .._driver.result import Result
+from .._driver.run import Run
+from .._problem.operators import Caller, as_map
+from .._problem.preconditioners import Preconditioner
+from .._problem.system import Counts, LinearSystem, Point
+from .._vectors.arrays import Array, as_array, is_complex
+from .._vectors.maps import Adjoint, Scaling, is_identity
+from .._vectors.space import NeedsComplex, Space
+from .assembly import check_room, given_preconditioner, linear_method
+from .export import export
+from .options import Callback, Options, Seed, Settings, space_of
+
+
+class LinearSolver:
+    """One matrix, prepared once. It turns complex for good when it meets complex values."""
+
+    def __init__(self, a: Any, space: Space, options: Options, is_reused: bool) -> None:
+        self._a, self._options, self._is_reused, self._call = a, options, is_reused, Caller()
+        try:
+            self._prepare(space)
+        except NeedsComplex:
+            self._prepare(space.retyped(complex_=True))
+
+    def _prepare(self, space: Space) -> None:
+        options = self._options
+        check_room(options, space)
+        with np.errstate(all="ignore"):
+            self.space, self.matrix = space, as_map(self._a, space, "A", self._call)
+            if (isinstance(options.M, str) or isinstance(options.B0, str)) and not self.matrix.entries:
+                name = "M" if options.B0 is None else "B0"
+                raise TypeError(f"{name} by name is built from A, which must then be a dense or sparse matrix")
+            self._given = given_preconditioner(options, space, self._call)
+        self._method = linear_method(options, self._given, self._is_reused)
+
+    def adjoint(self) -> "LinearSolver":
+        """A solver for A^H, with the adjoint of M."""
+        other, given = copy.copy(self), self._given
+        other.matrix = Adjoint(self.matrix)
+        if given.name:
+            preconditioner = Preconditioner(Scaling(self.space), given.name)
+        else:
+            m = given.current if is_identity(given.current) else Adjoint(given.current)
+            preconditioner = Preconditioner(m, start_model=given.start_model and Adjoint(given.start_model))
+        other._method = linear_method(self._options, preconditioner, self._is_reused)
+        return other
+
+    def solve(self, b: Array, x0: Array | None, shape: tuple[int, ...]) -> Result:
+        counts = Counts()
+        with np.errstate(all="ignore"):
+            try:
+                return self._run(b, x0, shape, counts)
+            except NeedsComplex:
+                self._prepare(self.space.retyped(complex_=True))
+            return self._run(b, x0, shape, counts)
+
+    def _run(self, b: Array, x0: Array | None, shape: tuple[int, ...], counts: Counts) -> Result:
+        space = self.space
+        b = space.adopt(b, "b")
+        x0 = None if x0 is None else space.adopt(x0, "x0")
+        system, size = LinearSystem(self.matrix, b, shape, self._call, counts), space.norm(b)
+        if x0 is None or size == 0:  # A 0 = 0 needs no product
+            start = system.best = Point(space.zeros(), -b, size)
+        else:
+            start = system.evaluate(space.copy(x0))
+        # n updates would do in exact arithmetic with unlimited memory; hard systems take a few times n.
+        controls = self._options.controls(1000 + 20 * space.total)
+        return Run(system, start, controls, size).execute(self._method, export)
+
+
+def solve(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    method: str | Settings = "aaa",
+    M: Any = None,
+    B0: Any = None,
+    memory: int | None = None,
+    safeguard: bool = True,
+    rtol: float | None = None,
+    atol: float | None = None,
+    maxiter: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    rng: Seed = None,
+    comm: Any = None,
+) -> Result:
+    """Solve A x = b.
+
+    An update costs one product with `A`, one with `M`, and two passes over the memory. One more
+    product evaluates the residual on which `success` rests.
+
+    Parameters
+    ----------
+    A : matrix, LinearOperator or callable
+        Dense or sparse, of the library of `b`; or a function ``v -> A v``.
+    b : array
+        Of shape (n,), or (n, k) for k right-hand sides. These are solved in turn, each starting with the
+        slow modes of the last, and each held to the tolerance and to `maxiter` on its own.
+    x0 : array, optional
+        The start, shaped like `b`; zero by default.
+    M : operator or str, optional
+        An approximation to A^-1, or "jacobi", "ilu", "lu" or "amg".
+    rtol, atol : float, optional
+        Success means an evaluated ``|A x - b| <= max(atol, rtol * |b|)``. If one is given the other is 0.
+        If neither is, `rtol` is sqrt(eps).
+    maxiter : int, optional
+        A bound on the updates; ``1000 + 20 n`` by default.
+    safeguard : bool
+        With the default method, False shows the callback and `history` the Galerkin iterates of the
+        published update, in place of those of least residual.
+    method, B0, memory, callback, progress, rng, comm
+        As in `root`.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> from aaa_array import solve
+    >>> solve([[2, 1], [0, 4]], [4, 8]).x.round(6)
+    array([1., 2.])
+    """
+    options = Options(method, M, B0, memory, safeguard, rtol, atol, maxiter, None, callback, progress, rng, comm)
+    b = as_array(b, "b")
+    shape = tuple(b.shape)
+    if len(shape) > 2 or 0 in shape[1:]:
+        raise ValueError(f"b must have shape (n,) or (n, k) with k at least 1, not {shape}")
+    b, space = space_of(b, "b", comm, shape[0] if shape else 1)
+    columns = shape[1] if len(shape) == 2 else 1
+    if x0 is not None:
+        x0 = as_array(x0, "x0")
+        space.check_library(x0, "x0")
+        if math.prod(x0.shape) != math.prod(shape) or (columns > 1 and tuple(x0.shape) != shape):
+            raise ValueError(f"x0 has shape {tuple(x0.shape)}, but b has shape {shape}")
+        if space.any_rank(is_complex(x0.dtype)):
+            space = space.retyped(complex_=True)
+    solver = LinearSolver(A, space, options, is_reused=columns > 1)
+    if columns == 1:
+        return solver.solve(b, x0, shape)
+    return _solve_columns(solver, b, x0)
+
+
+def _solve_columns(solver: LinearSolver, b: Array, x0: Array | None) -> Result:
+    results: list[Result] = []
+    for j in range(b.shape[1]):
+        results.append(solver.solve(b[:, j], None if x0 is None else x0[:, j], (b.shape[0],)))
+    space = solver.space
+    verdict = next((result for result in results if not result.success), results[-1])
+    totals = {name: sum(getattr(r, name) for r in results) for name in ("nit", "nfev", "njev", "njvp", "nvjp")}
+    return dataclasses.replace(
+        verdict,
+        x=space.xp.stack([space.cast(result.x) for result in results], axis=1),
+        fun=space.xp.stack([space.cast(result.fun) for result in results], axis=1),
+        residual_norm=math.hypot(*(result.residual_norm for result in results)),
+        history=np.concatenate([result.history for result in results]),
+        steps=dict(sum((Counter(result.steps) for result in results), Counter[str]())),
+        inverse_jacobian=next((r for r in reversed(results) if r.nit), verdict).inverse_jacobian,
+        **totals,
+    )

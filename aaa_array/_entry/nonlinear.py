@@ -1,0 +1,196 @@
+"""`root` and `fixed_point`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import methods
+from .._driver.result import Result
+from .._driver.run import Run
+from .._methods.paper import require_dense
+from .._problem import autodiff
+from .._problem.operators import Caller
+from .._problem.system import Counts, Equations, System
+from .._vectors.arrays import Array
+from .._vectors.space import NeedsComplex, Space
+from .assembly import check_room, given_preconditioner, nonlinear_method
+from .export import export
+from .options import Callback, Options, Seed, Settings, check_callable, space_of
+
+# Stagnation ends hopeless runs long before this.
+_DEFAULT_MAXITER = 20_000
+
+
+def root(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Settings = "aaa",
+    jac: Callable[..., Any] | str | None = None,
+    jvp: Callable[..., Any] | None = None,
+    vjp: Callable[..., Any] | None = None,
+    M: Any = None,
+    B0: Any = None,
+    memory: int | None = None,
+    safeguard: bool = True,
+    rtol: float | None = None,
+    atol: float | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    rng: Seed = None,
+    comm: Any = None,
+) -> Result:
+    """Solve F(x) = 0.
+
+    With the default method an update costs one evaluation of F, or one product with J, and
+    O(memory * n) operations. Storage is at most ``3 * memory + 12`` vectors.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns F(x), with as many entries as `x`.
+    x0 : array, list or number
+        The start, of any shape. The result keeps its library, device, shape and precision.
+    args : tuple
+        Extra arguments for `fun`, `jac`, `jvp` and `vjp`.
+    method : str or settings object
+        "aaa", "aaa-greedy", "aaa-random", "anderson1", "anderson2", "anderson-safe", "broyden1",
+        "broyden2", "picard", or an object from `aaa_array.methods`.
+    jac : callable or "autodiff", optional
+        ``jac(x, *args)`` returns J as a dense or sparse matrix, a LinearOperator or a callable on flat
+        vectors. "autodiff" is for torch and JAX. By default, differences of F stand in.
+    jvp, vjp : callable, optional
+        ``jvp(x, v, *args)`` is J v and ``vjp(x, v, *args)`` is J^H v, with `v` shaped like `x`.
+    M : operator or str, optional
+        An approximation to J^-1: any form that `jac` may return, an earlier `inverse_jacobian`, or
+        "jacobi", "ilu", "lu" or "amg", built from `jac`.
+    B0 : number, matrix or "jacobian", optional
+        The starting model of J, in place of `M`.
+    memory : int, optional
+        The most factors held at once. The default depends on the method and on n.
+    safeguard : bool
+        False takes the method's full steps, as published.
+    rtol, atol : float, optional
+        Success means an evaluated ``|F(x)| <= max(atol, rtol * |F(x0)|)``. If one is given the other
+        is 0. If neither is, `rtol` is sqrt(eps) and x must also have settled.
+    maxiter, maxfev : int, optional
+        Bounds on the moves of x (20,000 by default) and on the calls of `fun`.
+    callback : callable, optional
+        Called after each move with an object that has `x`, `nit` and `residual_norm`. Raising
+        StopIteration ends the run.
+    progress : bool
+        Show a bar that fills as the residual falls to the tolerance.
+    rng : int or numpy.random.Generator, optional
+        The source of random directions; seed 0 by default.
+    comm : mpi4py communicator, optional
+        Each rank passes and gets its own slice of the vectors.
+
+    Returns
+    -------
+    Result
+        Failure to converge is a status, never an exception.
+
+    Examples
+    --------
+    >>> from aaa_array import root
+    >>> result = root(lambda x: x**3 + x - 10, [1.0, 5.0])
+    >>> result.success, result.x.round(6)
+    (True, array([2., 2.]))
+    """
+    options = Options(method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm)
+    return _solve(_equations(fun, "fun", args, jac, jvp, vjp), x0, options)
+
+
+def fixed_point(
+    func: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Settings = "aaa",
+    jac: Callable[..., Any] | str | None = None,
+    jvp: Callable[..., Any] | None = None,
+    vjp: Callable[..., Any] | None = None,
+    M: Any = None,
+    B0: Any = None,
+    memory: int | None = None,
+    safeguard: bool = True,
+    rtol: float | None = None,
+    atol: float | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    rng: Seed = None,
+    comm: Any = None,
+) -> Result:
+    """Solve x = func(x).
+
+    The options and the cost are those of `root` for F(x) = x - func(x). `jac`, `jvp` and `vjp` are
+    derivatives of `func`; `M`, `B0` and the result refer to F. Where a step would head for a fixed point
+    that repels plain iteration, plain steps are taken first.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from aaa_array import fixed_point
+    >>> float(fixed_point(np.sqrt, 0.01).x.round(6))
+    1.0
+    """
+    options = Options(method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm)
+    return _solve(_equations(func, "func", args, jac, jvp, vjp), x0, options)
+
+
+def _equations(fun: Any, name: str, args: Any, jac: Any, jvp: Any, vjp: Any) -> Equations:
+    if not callable(fun):
+        raise TypeError(f"{name} must be callable, not {type(fun).__name__}")
+    if isinstance(jac, str) and jac != "autodiff":
+        raise ValueError(f'jac must be a callable or "autodiff", not {jac!r}')
+    check_callable(None if isinstance(jac, str) else jac, "jac")
+    check_callable(jvp, "jvp")
+    check_callable(vjp, "vjp")
+    return Equations(fun, args if isinstance(args, tuple) else (args,), jac, jvp, vjp, name == "func")
+
+
+def _check_derivatives(equations: Equations, options: Options, space: Space) -> None:
+    if equations.jac == "autodiff" and (space.library not in autodiff.PRODUCTS or space.comm):
+        raise ValueError('jac="autodiff" needs x0 to be a torch or JAX array, and cannot be used with comm')
+    if isinstance(options.M, str) and not callable(equations.jac):
+        raise ValueError(f'M="{options.M}" is built from jac, which must return a dense or sparse matrix')
+    if isinstance(options.B0, str) and not callable(equations.jac):
+        require_dense(space.total, 'B0="jacobian" needs the entries of J')
+    is_paper = isinstance(options.method, methods.AAAGreedy | methods.AAARandom)
+    if is_paper and equations.jac is None and equations.vjp is None:
+        require_dense(space.total, "This method needs products with J^H")
+
+
+def _solve(equations: Equations, x0: Any, options: Options) -> Result:
+    x0, space = space_of(x0, "x0", options.comm)
+    _check_derivatives(equations, options, space)
+    call, counts = Caller(), Counts()
+    with np.errstate(all="ignore"):
+        try:
+            return _run(System(equations, space, tuple(x0.shape), call, counts), x0, options)
+        except NeedsComplex:
+            space = space.retyped(complex_=True)
+        return _run(System(equations, space, tuple(x0.shape), call, counts), x0, options)
+
+
+def _run(system: System, x0: Array, options: Options) -> Result:
+    space = system.space
+    check_room(options, space)
+    preconditioner = given_preconditioner(options, space, system.call)
+    x = space.copy(space.adopt(x0, "x0"))
+    start = system.evaluate(x)
+    system.maxfev = options.maxfev or math.inf
+    system.typical = min(space.norm(x), 1.0) or 1.0
+    controls = options.controls(_DEFAULT_MAXITER)
+    # A matrix from jac is complex-linear by its nature, and so are the methods as published.
+    is_in_doubt = space.is_complex and options.safeguard and not callable(system.equations.jac)
+    if is_in_doubt and 0 < start.norm < math.inf and system.counts.nfev + 3 < system.maxfev:
+        start = system.split_unless_holomorphic(start, controls.rng)
+    return Run(system, start, controls).execute(nonlinear_method(options, preconditioner), export)

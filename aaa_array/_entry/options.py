@@ -1,0 +1,148 @@
+"""Checks of the options that the entry points share. They run before any work."""
+
+import math
+import numbers
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import methods
+from .._driver.result import Iterate
+from .._driver.run import Controls
+from .._problem.preconditioners import NAMES
+from .._vectors.arrays import Array, as_array, working_dtype
+from .._vectors.space import Space
+
+Settings = methods.AAA | methods.AAAGreedy | methods.AAARandom | methods._Damped
+Callback = Callable[[Iterate], object]
+Seed = int | np.random.Generator | None
+
+_METHODS: dict[str, Settings] = {
+    "aaa": methods.AAA(),
+    "aaa-greedy": methods.AAAGreedy(),
+    "aaa-random": methods.AAARandom(),
+    "anderson1": methods.Anderson1(),
+    "anderson2": methods.Anderson2(),
+    "anderson-safe": methods.AndersonSafe(),
+    "broyden1": methods.Broyden1(),
+    "broyden2": methods.Broyden2(),
+    "picard": methods.Picard(),
+}
+
+
+def check_method(method: Any) -> Settings:
+    if isinstance(method, str):
+        if method not in _METHODS:
+            raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}, not {method!r}")
+        return _METHODS[method]
+    if not any(type(method) is type(known) for known in _METHODS.values()):
+        raise TypeError(f"method must be a name or a settings object from aaa_array.methods, not {method!r}")
+    return method
+
+
+def check_count(value: Any, name: str, least: int) -> int | None:
+    """None, or a whole number; 1e6 will do."""
+    if value is None:
+        return None
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer or None, not {value!r}")
+    if operator.index(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return operator.index(value)
+
+
+def check_tolerance(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not (isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()):
+        raise TypeError(f"{name} must be a real number or None, not {value!r}")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, not {value}")
+    return float(value)
+
+
+def check_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def check_callable(value: Any, name: str) -> None:
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be callable, not {type(value).__name__}")
+
+
+@dataclass
+class Options:
+    """The options of `root`, `fixed_point` and `solve`, checked and normalised on construction."""
+
+    method: Any = "aaa"
+    M: Any = None
+    B0: Any = None
+    memory: int | None = None
+    safeguard: bool = True
+    rtol: float | None = None
+    atol: float | None = None
+    maxiter: int | None = None
+    maxfev: int | None = None
+    callback: Callback | None = None
+    progress: bool = False
+    rng: Seed = None
+    comm: Any = None
+
+    def __post_init__(self) -> None:
+        self.method = check_method(self.method)
+        self.memory = check_count(self.memory, "memory", 1)
+        self.maxiter = check_count(self.maxiter, "maxiter", 0)
+        self.maxfev = check_count(self.maxfev, "maxfev", 1)
+        self.rtol, self.atol = check_tolerance(self.rtol, "rtol"), check_tolerance(self.atol, "atol")
+        self.safeguard = check_flag(self.safeguard, "safeguard")
+        self.progress = check_flag(self.progress, "progress")
+        check_callable(self.callback, "callback")
+        try:
+            self._generator = np.random.default_rng(0 if self.rng is None else self.rng)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"rng must be a seed or a numpy.random.Generator, not {self.rng!r}") from error
+        if self.M is not None and self.B0 is not None:
+            raise ValueError("M and B0 both set the starting model: pass only one of them")
+        if isinstance(self.M, str) and self.M not in NAMES:
+            raise ValueError(f"M must be an operator or one of {', '.join(map(repr, NAMES))}, not {self.M!r}")
+        if isinstance(self.B0, str) and self.B0 != "jacobian":
+            raise ValueError(f'B0 must be a number, a matrix or "jacobian", not {self.B0!r}')
+        if self.comm is not None:
+            self._check_distributed()
+
+    def _check_distributed(self) -> None:
+        if not all(hasattr(self.comm, name) for name in ("Allreduce", "Get_rank", "Get_size")):
+            raise TypeError(f"comm must be an mpi4py communicator, not {type(self.comm).__name__}")
+        if isinstance(self.method, methods.AAAGreedy | methods.AAARandom):
+            raise ValueError("comm cannot distribute the methods aaa-greedy and aaa-random; use another method")
+        if isinstance(self.M, str) or not (self.B0 is None or isinstance(self.B0, numbers.Number)):
+            raise ValueError(
+                "comm cannot distribute a named M or a matrix B0, which need all of J. "
+                "Pass M as an operator on this rank's slice."
+            )
+
+    def controls(self, default_maxiter: int) -> Controls:
+        maxiter = default_maxiter if self.maxiter is None else self.maxiter
+        return Controls(self.rtol, self.atol, maxiter, self.callback, self.progress, self._generator)
+
+
+def space_of(value: Any, name: str, comm: Any, size: int | None = None) -> tuple[Array, Space]:
+    """An input as an array, and the space of its entries, or of `size` such entries."""
+    array = as_array(value, name)
+    space = Space(array, working_dtype(array, name), math.prod(array.shape) if size is None else size, comm)
+    if space.total == 0:
+        raise ValueError(f"{name} is empty")
+    if comm is not None:
+        single, ranks = space.sum_ranks(np.array([space.is_single, 1.0]))
+        if 0 < single < ranks:
+            raise TypeError(f"{name} must have the same precision on every rank of comm")
+        if space.any_rank(space.is_complex):
+            space = space.retyped(complex_=True)
+    return array, space

@@ -1,0 +1,1 @@
+"""Limited lists of low-rank factors: apply, append, compress."""

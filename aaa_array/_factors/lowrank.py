@@ -1,0 +1,73 @@
+"""The factor list as a fixed linear map: what every method hands out."""
+
+import numpy as np
+
+from .._vectors.arrays import Array, Host
+from .._vectors.maps import Map, Scaling, compose, is_identity
+from .._vectors.rows import Rows, allocate
+from . import small
+from .memory import FIRST, Memory
+
+
+class LowRank(Map):
+    """alpha I + L K R^H, where L and R are the rows of `left` and `right` from `start` on."""
+
+    def __init__(self, alpha: complex, left: Rows, core: Host, right: Rows, start: int = 0) -> None:
+        super().__init__(left.space)
+        self.alpha, self.left, self.core, self.right, self.start = alpha, left, core, right, start
+
+    def apply(self, v: Array) -> Array:
+        return self._product(self.alpha, self.left, self.core, self.right, v)
+
+    def adjoint(self, v: Array) -> Array:
+        return self._product(self.alpha.conjugate(), self.right, self.core.conj().T, self.left, v)
+
+    def _product(self, alpha: complex, left: Rows, core: Host, right: Rows, v: Array) -> Array:
+        if not core.size:
+            return alpha * v
+        return alpha * v + left.combine(self.start, core @ right.dots(self.start, self.start + len(core), v))
+
+
+def inverse_model(memory: Memory, preconditioner: Map) -> Map:
+    """C with C Y = M U, from a memory that is not used again.
+
+    With c = H^-1 U^H v, it is C v = M (U c + (v - Y c) / sigma). When J and M are Hermitian, the form
+    that projects on both sides is Hermitian too, and positive definite if they are.
+    """
+    space, rows, stop = memory.space, memory.rows, memory.residual_row + 1
+    u, y = memory.directions(), memory.images()
+    if not memory.fresh:  # the residual's row may be unset
+        u, y, stop = u[:-1], y[:-1], stop - 1
+    if not u.size:
+        return preconditioner
+    gram = rows.gram(FIRST, stop, rows, FIRST, stop)
+    if not np.isfinite(gram).all():
+        return preconditioner
+    h = u.T @ gram @ y
+    spectrum = np.linalg.eigvals(h)
+    largest = spectrum[np.argmax(np.abs(spectrum))]
+    sigma = float(abs(largest)) / 2 * (-1 if largest.real < 0 else 1)
+    if not sigma:
+        return preconditioner
+
+    right, metric = rows, gram
+    if not is_identity(preconditioner):
+        right = allocate(space, rows.count)
+        for i in range(FIRST, stop):
+            right.put(i, preconditioner.apply(space.copy(rows.get(i))))
+        metric = right.gram(FIRST, stop, rows, FIRST, stop)
+    h_two_sided = u.T @ metric @ y
+    # Differences of F leave errors near sqrt(eps) in H; the Hermitian form stays valid well above that.
+    hermitian = small.is_hermitian(metric, space.eps) and small.is_hermitian(h_two_sided, space.eps**0.6)
+    if hermitian:
+        h = (h_two_sided + h_two_sided.conj().T) / 2
+    else:
+        right, metric = rows, gram
+    yy = y.conj().T @ metric @ y
+    weights = small.guarded_inverse(h, np.sqrt(np.abs(yy.diagonal())), space.eps) @ u.T  # v -> c
+    core = (u - y / sigma) @ weights
+    if hermitian:
+        core += weights.conj().T @ (yy @ weights - y.conj().T) / sigma
+        core = (core + core.conj().T) / 2
+    low_rank = LowRank(1 / sigma, rows, core, right, FIRST)
+    return compose(preconditioner, compose(Scaling(space, memory.scale), low_rank))

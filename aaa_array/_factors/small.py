@@ -1,0 +1,84 @@
+"""Memory-by-memory linear algebra, on the host and in double precision."""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._vectors.arrays import Host
+
+
+def solve(matrix: Host, rhs: Host) -> Host | None:
+    """The solution of a square system, or None if it is singular."""
+    try:
+        x = np.linalg.solve(matrix, rhs)
+    except np.linalg.LinAlgError:
+        return None
+    return x if np.isfinite(x).all() else None
+
+
+def column_norms(matrix: Host) -> Host:
+    """Lengths that are safe to divide by: 1 for a zero column."""
+    peaks = np.abs(matrix).max(axis=0, initial=0.0)
+    peaks[peaks == 0] = 1.0
+    return peaks * np.maximum(np.linalg.norm(matrix / peaks, axis=0), 1.0)
+
+
+def least_squares(matrix: Host, rhs: Host, cutoff: float) -> Host:
+    """argmin |matrix x - rhs|, ignoring what the columns, at unit length, resolve below `cutoff`."""
+    lengths = column_norms(matrix)
+    return (np.linalg.lstsq(matrix / lengths, rhs, rcond=cutoff)[0].T / lengths).T
+
+
+def guarded_inverse(h: Host, image_norms: Host, eps: float) -> Host:
+    """H^-1 for H = U^H Y, leaving out directions that are nearly orthogonal to their own images.
+
+    The oblique projector Y H^-1 U^H magnifies rounding errors by the secant of that angle.
+    """
+    if not h.size:
+        return h
+    lengths = np.where(image_norms > 0, image_norms, 1.0)
+    left, cosines, right = np.linalg.svd(h / lengths)
+    good = cosines > eps**0.5
+    return (right[good].conj().T / cosines[good]) @ left[:, good].conj().T / lengths[:, None]
+
+
+def is_hermitian(h: Host, eps: float) -> bool:
+    """To within the orthogonality that the memory maintains."""
+    return bool(np.abs(h - h.conj().T).max(initial=0.0) <= eps**0.5 * np.abs(h).max(initial=0.0))
+
+
+def slow_modes(h: Host, count: int) -> list[Host]:
+    """A basis for the `count` eigenvectors nearest zero: real if h is, with complex pairs kept whole."""
+    if not count or not h.size:
+        return []
+    values, vectors = np.linalg.eig(h)
+    order = np.argsort(np.abs(values), kind="stable")[:count]
+    if np.iscomplexobj(h):
+        return list(vectors.T[order])
+    modes = []
+    for i in order:  # LAPACK lists the upper member of a pair first, and the sort is stable
+        if values[i].imag >= 0:
+            modes += [vectors[:, i].real, vectors[:, i].imag] if values[i].imag else [vectors[:, i].real]
+    return modes
+
+
+def orthonormal(vectors: list[Host], length: int) -> Host:
+    """Orthonormal columns whose span holds the vectors, in their order."""
+    return np.linalg.qr(np.array(vectors).T)[0] if vectors else np.zeros((length, 0))
+
+
+def norm(v: Host) -> float:
+    """The 2-norm at any scale."""
+    square = np.vdot(v, v).real
+    if 1e-280 < square < 1e280:
+        return math.sqrt(square)
+    return math.hypot(*np.abs(v).ravel())
+
+
+def fit(matrix: Host, rhs: Host, cutoff: float) -> Host:
+    """`least_squares` for columns of unit length, by a pivoted QR factorisation at a third of the cost."""
+    rows, columns = matrix.shape
+    gelsy = lapack.zgelsy if np.iscomplexobj(matrix) else lapack.dgelsy
+    work = 8 * (rows + rhs.size // rows + 1)
+    return gelsy(matrix, rhs, np.zeros(columns, np.int32), cutoff, work)[1][:columns]

@@ -1,0 +1,1 @@
+"""The methods, one family to a file, and the safeguards that they share."""

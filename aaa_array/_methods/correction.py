@@ -1,0 +1,205 @@
+"""AAA updates along the step, at one Jacobian: the solver of J s = b behind the default method.
+
+The updates follow the Galerkin residual. The step handed back is the one of least residual.
+"""
+
+import math
+
+import numpy as np
+
+from .._factors import small
+from .._factors.memory import BEST_RESIDUAL, BEST_STEP, FIRST, STEP, Memory, Product, slow_mode_count
+from .._vectors.arrays import Array, Host
+
+# A Galerkin residual this much longer than the least one means that H is nearly singular.
+_GALERKIN_SPIKE = 1e3
+# H counts as tridiagonal when the rest of it is this small beside its subdiagonal.
+_BAND_LEAK = 0.1
+# Unless H is Hermitian, the short recurrence must halve the residual in this many cycles.
+_SHORT_PATIENCE = 4
+
+
+class Correction:
+    """One right-hand side, of length `size`. Inside, b has unit length.
+
+    A cycle runs from one compression to the next. Its residual starts as Z a + rho V[0], and the step
+    V y + W (a - A y) leaves the residual V' (rho e_0 - T y).
+    With `adapt`, the memory may shrink to the last step.
+    """
+
+    def __init__(self, memory: Memory, product: Product, b: Array, size: float, adapt: bool = False) -> None:
+        self.memory, self.product = memory, product
+        self._may_shorten = adapt and not memory.kept
+        self._record: list[float] = []  # the least residual at each compression, while short
+        memory.short = False
+        self.updates = 0
+        self.is_finite = True
+        self._unit = 1 / memory.space.reciprocal(size)
+        self._size = size / self._unit
+        self._best = self._size  # |r_best|
+        self._compressed = False  # until then the rows s, s_best and r_best are unset
+        self._null = np.zeros(memory.limit + 1, memory.space.host_dtype)
+        self._start_cycle(b * (1 / self._unit))
+
+    def _start_cycle(self, r: Array) -> None:
+        self._lifted, self._rho = self.memory.start_cycle(r)
+        self._null[0], self._null_square = 1.0, 1.0
+        self._cycle_least = self._rho
+        self._optimism = 1.0
+        # Past this size, the rounding errors of the Galerkin step would swamp the best residual.
+        self.is_exhausted = not 0 < self._rho < self._best / self.memory.space.eps**0.6
+
+    @property
+    def residual_norm(self) -> float:
+        """An upper bound on the least residual, from the recurrence alone."""
+        return self._unit * min(self._best, self._cycle_least)
+
+    def update(self) -> None:
+        """One product with J. With z^T T = 0 and z_0 = 1, the least residual of the cycle is rho / |z|."""
+        memory = self.memory
+        if memory.is_full:
+            self._compress()
+            if self.is_exhausted:
+                return
+        self.updates += 1
+        column = memory.extend(self.product)
+        if column is None:
+            self.is_finite, self.is_exhausted = False, True
+            return
+        j, beta, eps = memory.fresh, column[-1].real, memory.space.eps
+        if beta == 0 or memory.kept + j >= memory.space.total:  # the span is invariant under J
+            self._cycle_least = float(np.linalg.norm(self._cycle_least_squares()[1]))
+            self.is_exhausted = True
+            return
+        self._null[j] = z = (self._null[:j] @ column[:j]) / -beta
+        self._null_square += abs(z) ** 2
+        self._cycle_least = self._rho / math.sqrt(self._null_square)
+        self.is_exhausted = self._cycle_least < eps * self._size
+
+    def has_reached(self, tolerance: float) -> bool:
+        """Whether `least_step` meets the tolerance. It costs a pass only when that is likely."""
+        if self.residual_norm <= tolerance and not self.memory.short:
+            return True
+        if not self._compressed:
+            return False
+        # Residuals of different cycles are nearly orthogonal, and then their inverse squares add.
+        estimate = self._unit / math.hypot(1 / self._best, 1 / self._cycle_least)
+        if estimate * self._optimism > tolerance:
+            return False
+        _, residual, norm = self._least()
+        if self.memory.short:  # V is only nearly orthonormal
+            norm = self.memory.space.norm(self.memory.rows.combine(0, residual))
+        actual = self._unit * norm
+        self._optimism = actual / estimate
+        return actual <= tolerance
+
+    def least_step(self) -> tuple[Array, float]:
+        """The step of least residual, and the length of that residual by the recurrence."""
+        step, _, norm = self._least()
+        return self._long(step), self._unit * norm
+
+    def galerkin_step(self) -> tuple[Array, float]:
+        """The step of the published update, -C F."""
+        y, residual = self._galerkin()[:2]
+        return self._long(self._step_weights(y)), self._unit * float(np.linalg.norm(residual))
+
+    def _long(self, weights: Host) -> Array:
+        start = 0 if self._compressed else FIRST
+        stop = len(weights) - 1 if self.memory.fresh else FIRST + self.memory.kept
+        if stop == start:
+            return self.memory.space.zeros()
+        return self.memory.rows.combine(start, weights[start:stop] * (self._unit * self.memory.scale))
+
+    # Weights on all the rows of the memory
+
+    def _coefficients(self, y: Host) -> Host:
+        """V y - W A y, as coefficients of U."""
+        return np.concatenate((-self.memory.coupling @ y, y))
+
+    def _step_weights(self, y: Host) -> Host:
+        memory, k = self.memory, self.memory.kept
+        weights = np.zeros(memory.residual_row + 1, memory.space.host_dtype)
+        weights[STEP] = 1.0
+        weights[FIRST : FIRST + k] = self._lifted - memory.coupling @ y
+        weights[FIRST + 2 * k : -1] = y
+        return weights
+
+    def _residual_weights(self, residual: Host) -> Host:
+        return np.concatenate((np.zeros(FIRST + 2 * self.memory.kept), residual))
+
+    def _target(self) -> Host:
+        target = np.zeros(self.memory.fresh + 1)
+        target[0] = self._rho
+        return target
+
+    def _cycle_least_squares(self) -> tuple[Host, Host]:
+        """argmin |rho e_0 - T y|, and that residual."""
+        t, target = self.memory.hessenberg, self._target()
+        y = None
+        if not self.is_exhausted and t.size:
+            # The residual lies along conj(z). Its last rows leave a triangular system for y.
+            residual = self._null[: len(t)].conj() * (self._rho / self._null_square)
+            y = small.solve(t[1:], -residual[1:])
+        if y is None or not np.linalg.norm(target - t @ y) <= 1.001 * self._cycle_least:
+            y = small.least_squares(t, target, self.memory.space.eps)
+        return y, target - t @ y
+
+    def _galerkin(self) -> tuple[Host, Host, Host]:
+        """The Galerkin y, its residual, and the direction of the last step.
+
+        Where H is singular, or nearly, the least-residual step stands in.
+        """
+        t, j = self.memory.hessenberg, self.memory.fresh
+        ends = np.zeros((j, 2))
+        ends[:1, 0], ends[-1:, 1] = self._rho, 1.0
+        solved = small.solve(t[:j], ends)
+        if solved is not None:
+            residual = self._target() - t @ solved[:, 0]
+            if np.linalg.norm(residual) <= _GALERKIN_SPIKE * self._cycle_least:
+                return solved[:, 0], residual, solved[:, 1]
+        y, residual = self._cycle_least_squares()
+        return y, residual, y
+
+    def _least(self) -> tuple[Host, Host, float]:
+        """The best step on the line from the best of earlier cycles to the best of this one."""
+        memory = self.memory
+        y, residual = self._cycle_least_squares()
+        step, r = self._step_weights(y), self._residual_weights(residual)
+        new = np.vdot(residual, residual).real
+        if not self._compressed:
+            return step, r, math.sqrt(new)
+        start = memory.residual_row - memory.fresh
+        overlaps = memory.rows.dots(start, memory.residual_row + 1, memory.rows.get(BEST_RESIDUAL))
+        old, cross = self._best**2, np.vdot(residual, overlaps).real
+        gap = old + new - 2 * cross
+        share = min(max((old - cross) / gap, 0.0), 1.0) if gap > 1e-4 * old else float(new < old)
+        step, r = share * step, share * r
+        step[BEST_STEP] = r[BEST_RESIDUAL] = 1 - share
+        square = (1 - share) ** 2 * old + 2 * share * (1 - share) * cross + share**2 * new
+        return step, r, math.sqrt(max(square, 0.0))
+
+    def _compress(self) -> None:
+        """Take the Galerkin step, and keep the slow modes and the last step."""
+        memory = self.memory
+        best_step, best_residual, self._best = self._least()
+        y, residual, last = self._galerkin()
+        extra = np.array([self._step_weights(y), best_step, best_residual, self._residual_weights(residual)])
+        was_short = memory.short
+        if self._may_shorten:
+            memory.short = self._may_shorten = self._short_suits()
+        modes = 0 if was_short or memory.short else slow_mode_count(memory.limit)
+        memory.compress(modes, [self._coefficients(last)], extra if self._compressed else extra[:, FIRST:])
+        self._compressed = True
+        if was_short:
+            self._best = memory.space.norm(memory.rows.get(BEST_RESIDUAL))
+        self._start_cycle(memory.space.copy(memory.rows.get(memory.residual_row)))
+
+    def _short_suits(self) -> bool:
+        """Whether the last step alone is enough memory, as it is when H is tridiagonal."""
+        memory = self.memory
+        t = memory.hessenberg[:-1]
+        if not memory.short:
+            return bool(np.linalg.norm(np.triu(t, 2)) <= _BAND_LEAK * np.linalg.norm(t.diagonal(-1)))
+        self._record = [*self._record[-_SHORT_PATIENCE:], self._best]
+        is_slow = len(self._record) > _SHORT_PATIENCE and self._best > self._record[0] / 2
+        return not is_slow or small.is_hermitian(t[3:, 3:], memory.space.eps)

@@ -1,0 +1,120 @@
+"""Algorithm 1 of Ye, Lin, Chang and Zhang: greedy and random AAA."""
+
+import math
+
+from .. import methods
+from .._driver.run import Run
+from .._factors.adjusted import LimitedModel, WholeModel
+from .._problem.preconditioners import Preconditioner
+from .._problem.system import Point, System
+from .._vectors.arrays import Array
+from .._vectors.maps import Deferred, Map, Scaling, compose, is_identity
+from .._vectors.matrices import Matrix
+from .safeguard import Reference, backtrack, plain_step_length
+
+# Up to this n a dense Jacobian is cheap enough to be formed from products, and to be the default memory.
+DENSE_LIMIT = 2000
+_BACKTRACKS = 4
+_PATIENCE = 200
+
+Model = WholeModel | LimitedModel
+
+
+def require_dense(n: int, purpose: str) -> None:
+    if n > DENSE_LIMIT:
+        raise ValueError(
+            f"{purpose}. Forming J column by column stands in up to n = {DENSE_LIMIT}, but n is {n}: pass jac "
+            "as a matrix, or products with J^H through vjp or an rmatvec, or use the default method."
+        )
+
+
+class PaperMethod:
+    """With M and no B0, it runs on J M from B = I."""
+
+    def __init__(
+        self,
+        settings: methods.AAAGreedy | methods.AAARandom,
+        preconditioner: Preconditioner,
+        memory: int,
+        guarded: bool,
+    ) -> None:
+        self.settings, self.preconditioner, self.memory, self.guarded = settings, preconditioner, memory, guarded
+        self._has_adjoint = True
+
+    def __call__(self, run: Run) -> None:
+        system, point, n = run.system, run.start, run.space.total
+        model, m, beta = self._start(run)
+        run.model = Deferred(run.space, lambda: compose(m, model.inverse()))
+        run.patience = _PATIENCE + (3 * n if self.memory >= n else 0)
+        reference = Reference(point.norm)
+        while True:
+            step = -m.apply(model.solve(point.f))
+            trial = backtrack(system, point, step, reference, _BACKTRACKS) if self.guarded else None
+            kind = "tangent"
+            if not self.guarded:
+                trial = system.evaluate(point.x + step)
+            elif trial is None:  # if the plain step fails too, stay, and let the model learn
+                plain = -beta * m.apply(run.space.copy(point.f))
+                trial, kind = backtrack(system, point, plain, reference, _BACKTRACKS) or point, "plain"
+            run.move(trial, kind)
+            reference.add(trial.norm)
+            self._learn(run, model, compose(system.jacobian(point), m))
+            point = trial
+
+    def _start(self, run: Run) -> tuple[Model, Map, float]:
+        """B0, the preconditioner that is left to apply, and the length of a plain step."""
+        space, preconditioner = run.space, self.preconditioner
+        if preconditioner.name:
+            preconditioner.refresh(run.system.jacobian(run.start))
+        identity, m, beta = Scaling(space), preconditioner.current, 1.0
+        if self.guarded and not run.system.equations.is_fixed_point:
+            beta = _probe(run.system, run.start, identity if preconditioner.start_model else m)
+        if preconditioner.start_model:
+            b0, c0, m = preconditioner.start_model, m, identity
+        else:
+            scale = beta if is_identity(m) else 1.0
+            b0, c0 = Scaling(space, 1 / scale), Scaling(space, scale)
+        return (WholeModel(b0, c0) if self.memory >= space.total else LimitedModel(b0, c0, self.memory)), m, beta
+
+    def _learn(self, run: Run, model: Model, jacobian: Map) -> None:
+        if isinstance(model, LimitedModel):
+            model.make_room()
+        if self._has_adjoint:
+            try:
+                jacobian.adjoint(run.space.zeros()) if run.nit == 1 and not jacobian.entries else None
+            except NotImplementedError:
+                require_dense(run.space.total, "This method needs products with the adjoints of J and M")
+                self._has_adjoint = False
+        space = run.space
+        if not self._has_adjoint:
+            jacobian = Matrix(space, jacobian.to_dense())
+        s = self._direction(run, model, jacobian)
+        error = -model.times(s) + jacobian.apply(s)
+        size = space.norm(error)
+        if space.tiny < size < math.inf:
+            u = error * (1 / size)
+            model.update(u, jacobian.adjoint(space.copy(u)))
+
+    def _direction(self, run: Run, model: Model, jacobian: Map) -> Array:
+        space, xp = run.space, run.space.xp
+        if isinstance(self.settings, methods.AAARandom):
+            return space.random(run.rng)
+        if jacobian.entries and (isinstance(model, WholeModel) or model.b0.entries):
+            return space.unit(int(xp.argmax(model.column_errors(jacobian))))
+        # The paper's sketch: for Gaussian G, the columns of G (J - B) are about as long as those of J - B.
+        errors = 0.0
+        for _ in range(self.settings.sketch_size or math.ceil(math.log(space.total + 1))):
+            g = space.random(run.rng)
+            errors = errors + xp.abs(-model.adjoint_times(g) + jacobian.adjoint(g)) ** 2
+        return space.unit(int(xp.argmax(errors)))
+
+
+def _probe(system: System, point: Point, m: Map) -> float:
+    """The length of a plain step, from one product along F."""
+    space = system.space
+    direction = point.f * space.reciprocal(point.norm)
+    image = compose(system.jacobian(point), m).apply(space.copy(direction))
+    length, size = space.norm(direction), space.norm(image)
+    if not space.tiny < size < math.inf:
+        return 1.0
+    return plain_step_length(space.dot(direction, image).real / length**2, size / length)

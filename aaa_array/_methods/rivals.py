@@ -1,0 +1,29 @@
+"""Anderson's, Broyden's and Picard's methods under the driver."""
+
+from .._driver.run import Run
+from .._problem.preconditioners import Preconditioner
+from .._vectors.maps import is_identity
+from .secant import SecantModel, SecantSettings, start_iteration
+
+# Moves without progress, and restarts from the best point, after which a method has stagnated.
+_PATIENCE = 200
+_FAILURES = 4
+
+
+def run_secant(
+    run: Run, settings: SecantSettings, preconditioner: Preconditioner, memory: int, guarded: bool
+) -> None:
+    system = run.system
+    if preconditioner.name:
+        preconditioner.refresh(system.jacobian(run.start))
+    model = SecantModel(settings, memory, preconditioner.current)
+    run.model, run.patience = model.snapshot(), _PATIENCE + 2 * model.rule.memory
+    is_map = system.equations.is_fixed_point
+    is_unscaled = is_identity(preconditioner.current) and preconditioner.start_model is None
+    iteration = start_iteration(model, run.start, guarded, is_map and is_unscaled)
+    if guarded and is_unscaled and not is_map and settings.damping == 1:
+        iteration.calibrate(system)
+    while iteration.failures < _FAILURES:
+        trial = system.evaluate(iteration.propose(), model.measure)
+        if iteration.receive(trial):
+            run.move(trial, iteration.kind)

@@ -1,0 +1,155 @@
+"""The secant updates of C = beta I + K, as dense formulas in the coordinates of a small basis.
+
+s is a step, y the change in the residual that it made, and g a residual.
+"""
+
+import numpy as np
+
+from .._factors import small
+from .._vectors.arrays import Host
+from ..methods import AndersonSafe
+
+
+class Rule:
+    """C = beta I, which learns nothing: Picard's iteration."""
+
+    is_type_one = False  # the update measures steps, not residuals, so M must act on the left
+
+    def __init__(self, size: int, dtype: type, memory: int, beta: float) -> None:
+        self.size, self.dtype, self.memory, self.beta = size, dtype, memory, beta
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget every pair."""
+
+    def learn(self, s: Host, y: Host, g: Host) -> None:
+        """Take in the pair from a step made at residual g."""
+
+    def apply(self, g: Host) -> Host:
+        """C g, for a vector or for each column."""
+        return self.beta * g
+
+    def needed(self) -> Host:
+        """Columns, of rank at most 2 * memory, whose span the rule depends on."""
+        return np.zeros((self.size, 0))
+
+    def change_basis(self, change: Host) -> None:
+        """Rewrite the state in new coordinates."""
+
+
+class Anderson(Rule):
+    """C = beta I + (S - beta Y) (T^H Y)^-1 T^H over the last pairs: T is Y for type II, S for type I."""
+
+    cutoff = 1e-14  # pairs are ignored in the directions that they resolve less well than this
+
+    def reset(self) -> None:
+        self._s, self._y = np.zeros((2, self.size, self.memory), self.dtype)
+        self._count = 0
+
+    def learn(self, s: Host, y: Host, g: Host) -> None:
+        length = small.norm(y)
+        if 0 < length < np.inf:  # pairs are held at |y| = 1, which changes nothing but the conditioning
+            slot = self._count % self.memory
+            self._s[:, slot], self._y[:, slot] = s / length, y / length
+            self._count += 1
+
+    def apply(self, g: Host) -> Host:
+        if not self._count:
+            return self.beta * g
+        s, y = self._s[:, : self._count], self._y[:, : self._count]
+        weights = self._weights(s, y, g)
+        return s @ weights + self.beta * (g - y @ weights)
+
+    def _weights(self, s: Host, y: Host, g: Host) -> Host:
+        return small.fit(y, g, self.cutoff)
+
+    def needed(self) -> Host:
+        return np.concatenate((self._s[:, : self._count], self._y[:, : self._count]), axis=1)
+
+    def change_basis(self, change: Host) -> None:
+        self._s, self._y = change @ self._s, change @ self._y
+
+
+class AndersonTypeOne(Anderson):
+    is_type_one = True
+
+    def _weights(self, s: Host, y: Host, g: Host) -> Host:
+        """An orthonormal basis stands in for S, so that its condition number is not squared."""
+        basis, strengths, _ = np.linalg.svd(s / small.column_norms(s), full_matrices=False)
+        test = basis[:, strengths > self.cutoff * strengths[0]].conj().T
+        return np.linalg.lstsq(test @ y, test @ g, rcond=self.cutoff)[0]
+
+
+class BroydenBad(Rule):
+    """C+ = C + (s - C y) t^H / (t^H y) with t = y. When full, K keeps its largest singular triplets."""
+
+    is_exact = False  # the memory is the whole space, so that K can be held whole
+
+    def reset(self) -> None:
+        self._core = np.zeros((self.size, self.size), self.dtype)
+        self._rank = 0
+
+    def apply(self, g: Host) -> Host:
+        return self.beta * g + self._core @ g
+
+    def _apply_adjoint(self, v: Host) -> Host:
+        return self.beta * v + self._core.conj().T @ v
+
+    def learn(self, s: Host, y: Host, g: Host) -> None:
+        if self._rank == self.memory and not self.is_exact:
+            self._rank = 3 * self.memory // 4  # leaves room for a run of updates between two SVDs
+            left, values, right = np.linalg.svd(self._core)
+            self._core = (left[:, : self._rank] * values[: self._rank]) @ right[: self._rank]
+        self._add(s, y, self._apply_adjoint(s) if self.is_type_one else y)
+
+    def _add(self, s: Host, y: Host, t: Host) -> None:
+        t = t / small.norm(t)
+        update = np.outer((s - self.apply(y)) / np.vdot(t, y), t.conj())
+        if np.isfinite(update).all():
+            self._core += update
+            self._rank = min(self._rank + 1, self.memory)
+
+    def needed(self) -> Host:
+        left, _, right = np.linalg.svd(self._core)
+        return np.concatenate((left[:, : self._rank], right[: self._rank].conj().T), axis=1)
+
+    def change_basis(self, change: Host) -> None:
+        self._core = change @ self._core @ change.conj().T
+
+
+class BroydenGood(BroydenBad):
+    """The same update with t = C^H s."""
+
+    is_type_one = True
+
+
+class Stabilised(BroydenGood):
+    """Type-I Anderson with Powell's regularisation and restarts (Zhang, O'Donoghue and Boyd)."""
+
+    settings = AndersonSafe()
+
+    def reset(self) -> None:
+        super().reset()
+        self._directions = np.zeros((self.size, 0), self.dtype)
+
+    def learn(self, s: Host, y: Host, g: Host) -> None:
+        length, theta0 = small.norm(s), self.settings.theta0
+        if not 0 < length < np.inf:
+            return
+        s, y, g = s / length, y / length, g / length
+        new = s - self._directions @ (self._directions.conj().T @ s)
+        if self._directions.shape[1] >= self.memory or small.norm(new) < self.settings.tau:
+            self.reset()
+            new = s
+        gamma = np.vdot(new, self.apply(y)) / small.norm(new) ** 2
+        sign = gamma / abs(gamma) if gamma else 1.0
+        theta = 1.0 if abs(gamma) >= theta0 else (1 - sign * theta0) / (1 - gamma)
+        self._add(s, theta * y - (1 - theta) * g, self._apply_adjoint(new))
+        self._directions = np.column_stack((self._directions, new / small.norm(new)))
+
+    def needed(self) -> Host:
+        return np.concatenate((super().needed(), self._directions), axis=1)
+
+    def change_basis(self, change: Host) -> None:
+        super().change_basis(change)
+        self._directions = change @ self._directions

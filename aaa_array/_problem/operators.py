@@ -1,0 +1,87 @@
+"""Any form of a linear operator that a user may give, as a map."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._vectors.arrays import Array, as_array, is_complex, library
+from .._vectors.maps import Map, Scaling
+from .._vectors.matrices import is_sparse, matrix_map
+from .._vectors.space import NeedsComplex, Space
+
+
+class Caller:
+    """Calls the user's code under the floating-point error handling that was in force at the entry.
+
+    The package's own arithmetic runs with those warnings off, since it expects overflow and checks for it.
+    """
+
+    def __init__(self) -> None:
+        self._errors = np.geterr()
+
+    def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
+        with np.errstate(**self._errors):
+            return function(*args)
+
+
+class UserOperator(Map):
+    """A LinearOperator of any library, or a callable."""
+
+    def __init__(self, space: Space, operator: Any, name: str, call: Caller) -> None:
+        super().__init__(space)
+        self.operator, self._name, self._call = operator, name, call
+        self._matvec = getattr(operator, "matvec", operator)
+
+    def apply(self, v: Array) -> Array:
+        return self.space.adopt(self._call(self._matvec, v), f"the product of {self._name}")
+
+    def adjoint(self, v: Array) -> Array:
+        if not hasattr(self.operator, "rmatvec"):
+            return super().adjoint(v)
+        return self.space.adopt(self._call(self.operator.rmatvec, v), f"the adjoint product of {self._name}")
+
+
+def is_operator(value: Any) -> bool:
+    return hasattr(value, "matvec") or (callable(value) and not is_sparse(value))
+
+
+def as_map(value: Any, space: Space, name: str, call: Caller) -> Map:
+    """A number, a dense or sparse matrix, a LinearOperator or a callable."""
+    if isinstance(value, int | float | complex | np.number) and not isinstance(value, bool):
+        _check_field(np.asarray(value).dtype, space, name)
+        return Scaling(space, complex(value) if np.iscomplexobj(value) else float(value))
+    if is_operator(value):
+        # SciPy's operators convert to NumPy, unless made for another library with xp=.
+        on_host = isinstance(value, LinearOperator) and "numpy" in getattr(value, "_xp", np).__name__
+        if on_host or library(value) == "cupy":
+            space.check_library(value, name)
+        _check_shape(getattr(value, "shape", None), space, name)
+        _check_field(getattr(value, "dtype", None), space, name)
+        return UserOperator(space, value, name, call)
+    if not is_sparse(value):
+        plain = isinstance(value, list | tuple)
+        value = as_array(value, name)
+        _check_field(value.dtype, space, name)
+        if plain and library(value) != space.library:
+            value = space.upload(value)
+        if (value.ndim != 2 or space.size == 1) and np.prod(tuple(value.shape)) == space.size**2:
+            space.check_library(value, name)
+            value = space.xp.reshape(value, (space.size, space.size))
+    space.check_library(value, name)
+    _check_shape(value.shape, space, name)
+    _check_field(value.dtype, space, name)
+    return matrix_map(space, value)
+
+
+def _check_shape(shape: Any, space: Space, name: str) -> None:
+    if shape is None or tuple(shape) == (space.size, space.size):
+        return
+    local = " With comm, it must map this rank's slice to this rank's slice." if space.comm else ""
+    raise ValueError(f"{name} has shape {tuple(shape)}, but must be {space.size} by {space.size}.{local}")
+
+
+def _check_field(dtype: Any, space: Space, name: str) -> None:
+    if is_complex(dtype) and not space.is_complex:
+        raise NeedsComplex(name)

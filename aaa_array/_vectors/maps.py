@@ -1,0 +1,201 @@
+"""Linear maps on the vectors of a space."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+
+from .arrays import Array
+from .space import Space
+
+
+class Map:
+    """A linear map. Its products may overwrite their argument, and the next may overwrite their result."""
+
+    entries: Literal["dense", "sparse"] | None = None  # how the entries are held, if they are
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+
+    def apply(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def adjoint(self, v: Array) -> Array:
+        raise NotImplementedError("this operator has no adjoint: give it an rmatvec")
+
+    def to_host(self) -> Any:
+        """The entries as a NumPy array or a SciPy CSR array, when `entries` is set."""
+        raise NotImplementedError
+
+    def to_dense(self) -> Array:
+        """The entries on the device; from one product a column, if they are not held."""
+        space = self.space
+        if self.entries:
+            matrix = self.to_host()
+            return space.upload(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
+        return space.xp.stack([space.copy(self.apply(space.unit(j))) for j in range(space.total)], axis=1)
+
+
+class Scaling(Map):
+    """Multiplication by a number."""
+
+    entries = "sparse"
+
+    def __init__(self, space: Space, factor: complex = 1.0) -> None:
+        super().__init__(space)
+        self.factor = factor
+
+    def apply(self, v: Array) -> Array:
+        return v if self.factor == 1 else v * self.factor
+
+    def adjoint(self, v: Array) -> Array:
+        return v if self.factor == 1 else v * self.factor.conjugate()
+
+    def to_host(self) -> Any:
+        return self.factor * scipy.sparse.eye_array(self.space.size, format="csr")
+
+
+class Diagonal(Map):
+    def __init__(self, space: Space, diagonal: Array) -> None:
+        super().__init__(space)
+        self.diagonal = diagonal
+
+    def apply(self, v: Array) -> Array:
+        return self.diagonal * v
+
+    def adjoint(self, v: Array) -> Array:
+        return self.space.conj(self.diagonal) * v
+
+
+class Functions(Map):
+    """A map given by its products."""
+
+    def __init__(self, space: Space, apply: Callable[[Array], Array], adjoint: Callable[[Array], Array] | None):
+        super().__init__(space)
+        self._apply, self._adjoint = apply, adjoint
+
+    def apply(self, v: Array) -> Array:
+        return self._apply(v)
+
+    def adjoint(self, v: Array) -> Array:
+        return self._adjoint(v) if self._adjoint else super().adjoint(v)
+
+
+class Chain(Map):
+    """outer @ inner."""
+
+    def __init__(self, outer: Map, inner: Map) -> None:
+        super().__init__(outer.space)
+        self.outer, self.inner = outer, inner
+
+    def apply(self, v: Array) -> Array:
+        return self.outer.apply(self.space.copy(self.inner.apply(v)))
+
+    def adjoint(self, v: Array) -> Array:
+        return self.inner.adjoint(self.space.copy(self.outer.adjoint(v)))
+
+
+class Adjoint(Map):
+    """The adjoint of a map or, if `conjugated`, its transpose."""
+
+    def __init__(self, inner: Map, conjugated: bool = False) -> None:
+        super().__init__(inner.space)
+        self.inner, self.entries = inner, None if conjugated else inner.entries
+        self._conj = inner.space.conj if conjugated else lambda v: v
+
+    def apply(self, v: Array) -> Array:
+        return self._conj(self.inner.adjoint(self._conj(v)))
+
+    def adjoint(self, v: Array) -> Array:
+        return self._conj(self.inner.apply(self._conj(v)))
+
+    def to_host(self) -> Any:
+        return self.inner.to_host().conj().T
+
+
+def is_identity(linear: Map) -> bool:
+    return isinstance(linear, Scaling) and linear.factor == 1
+
+
+def compose(outer: Map, inner: Map) -> Map:
+    return inner if is_identity(outer) else outer if is_identity(inner) else Chain(outer, inner)
+
+
+class IdentityMinus(Map):
+    """The Jacobian of x - g(x), from that of g."""
+
+    def __init__(self, inner: Map) -> None:
+        super().__init__(inner.space)
+        self.inner, self.entries = inner, inner.entries
+
+    def apply(self, v: Array) -> Array:
+        return v - self.inner.apply(self.space.copy(v))
+
+    def adjoint(self, v: Array) -> Array:
+        return v - self.inner.adjoint(self.space.copy(v))
+
+    def to_host(self) -> Any:
+        return Scaling(self.space).to_host() - self.inner.to_host()
+
+    def to_dense(self) -> Array:
+        space = self.space
+        return space.upload(np.eye(space.size)) - self.inner.to_dense()
+
+
+class Deferred(Map):
+    """A map that is built at its first use, since most callers never apply the one they are handed."""
+
+    def __init__(self, space: Space, build: Callable[[], Map]) -> None:
+        super().__init__(space)
+        self._build = build
+
+    @cached_property
+    def built(self) -> Map:
+        with np.errstate(all="ignore"):
+            return self._build()
+
+    def apply(self, v: Array) -> Array:
+        return self.built.apply(v)
+
+    def adjoint(self, v: Array) -> Array:
+        return self.built.adjoint(v)
+
+
+def split_parts(space: Space, z: Array) -> Array:
+    """A complex vector as a real one of twice the length."""
+    return space.xp.concat((space.xp.real(z), space.xp.imag(z)))
+
+
+def join_parts(space: Space, v: Array) -> Array:
+    """The inverse of `split_parts`, into the complex `space`."""
+    return space.cast(v[: space.size]) + 1j * space.cast(v[space.size :])
+
+
+class OnParts(Map):
+    """A map on complex vectors, seen on their split parts."""
+
+    def __init__(self, real: Space, inner: Map) -> None:
+        super().__init__(real)
+        self.inner = inner
+
+    def apply(self, v: Array) -> Array:
+        return split_parts(self.space, self.inner.apply(join_parts(self.inner.space, v)))
+
+    def adjoint(self, v: Array) -> Array:
+        return split_parts(self.space, self.inner.adjoint(join_parts(self.inner.space, v)))
+
+
+class OnWhole(Map):
+    """A map on split parts, seen on the complex vectors. It is linear over the reals only."""
+
+    def __init__(self, space: Space, inner: Map) -> None:
+        super().__init__(space)
+        self.inner = inner
+
+    def apply(self, v: Array) -> Array:
+        return join_parts(self.space, self.inner.apply(split_parts(self.space, v)))
+
+    def adjoint(self, v: Array) -> Array:
+        return join_parts(self.space, self.inner.adjoint(split_parts(self.space, v)))

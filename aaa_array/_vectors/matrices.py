@@ -1,0 +1,159 @@
+"""Dense and sparse matrices of each library, as maps."""
+
+import importlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .arrays import Array, Host, library, to_host
+from .maps import Map
+from .space import Space
+
+
+def is_sparse(thing: Any) -> bool:
+    owner = library(thing)
+    if owner == "torch":
+        return "sparse" in str(getattr(thing, "layout", ""))
+    if owner == "jax":
+        return hasattr(thing, "todense")
+    if owner == "cupy":
+        return hasattr(thing, "tocsr")
+    return bool(scipy.sparse.issparse(thing))
+
+
+class Matrix(Map):
+    """A dense matrix. One more precise than the vectors keeps its precision in products."""
+
+    entries = "dense"
+
+    def __init__(self, space: Space, matrix: Any) -> None:
+        super().__init__(space)
+        xp = space.xp
+        self._dtype = space.dtype
+        if matrix.dtype in (xp.float64, xp.complex128):
+            self._dtype = xp.complex128 if space.is_complex else xp.float64
+        self.matrix = self._prepared(matrix)
+
+    def _prepared(self, matrix: Any) -> Any:
+        return self.space.xp.astype(matrix, self._dtype, copy=False)
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self.matrix.T
+
+    def _times(self, matrix: Any, v: Array) -> Array:
+        if self._dtype == self.space.dtype:
+            return matrix @ v
+        return self.space.cast(matrix @ self.space.xp.astype(v, self._dtype))
+
+    def apply(self, v: Array) -> Array:
+        return self._times(self.matrix, v)
+
+    def adjoint(self, v: Array) -> Array:
+        return self.space.conj(self._times(self._transpose, self.space.conj(v)))
+
+    def to_host(self) -> Any:
+        return to_host(self.matrix)
+
+    def to_dense(self) -> Array:
+        return self.space.cast(self.matrix) if self.entries == "dense" else super().to_dense()
+
+
+class _SciPySparse(Matrix):
+    """SciPy's sparse matrices, and cupyx's copy of their interface."""
+
+    entries = "sparse"
+
+    def _prepared(self, matrix: Any) -> Any:
+        if matrix.format not in ("csr", "csc"):
+            matrix = matrix.tocsr()
+        if matrix.dtype != self._dtype:
+            matrix = matrix.copy().astype(self._dtype)  # astype sums duplicates in place
+        if self.space.library == "cupy" and not matrix.has_canonical_format:
+            matrix = matrix.copy()  # and so does cupyx's product
+        return matrix
+
+    def to_host(self) -> Any:
+        matrix = self.matrix.get() if self.space.library == "cupy" else self.matrix
+        matrix = scipy.sparse.csr_array(matrix, copy=True)
+        matrix.sum_duplicates()
+        return matrix
+
+
+class _TorchSparse(Matrix):
+    entries = "sparse"
+
+    def _prepared(self, matrix: Any) -> Any:
+        matrix = matrix.detach().to(self._dtype)
+        return matrix if str(matrix.layout) == "torch.sparse_csr" else matrix.to_sparse_coo().coalesce()
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self.matrix.to_sparse_coo().t().coalesce()
+
+    def to_host(self) -> Any:
+        coo = self.matrix.to_sparse_coo().coalesce()
+        return scipy.sparse.csr_array((to_host(coo.values()), tuple(to_host(coo.indices()))), tuple(coo.shape))
+
+
+class _JaxSparse(Matrix):
+    entries = "sparse"
+
+    def _prepared(self, matrix: Any) -> Any:
+        sparse = importlib.import_module("jax.experimental.sparse")
+        if isinstance(matrix, sparse.BCSR):
+            matrix = matrix.to_bcoo()
+        if not isinstance(matrix, sparse.BCOO):
+            raise TypeError(f"JAX's {type(matrix).__name__} format is not supported; use BCOO or BCSR")
+        if matrix.n_batch or matrix.n_dense:
+            matrix = matrix.update_layout(n_batch=0, n_dense=0)
+        return sparse.BCOO((matrix.data.astype(self._dtype), matrix.indices), shape=matrix.shape)
+
+    def to_host(self) -> Any:
+        values, indices = to_host(self.matrix.data), to_host(self.matrix.indices)
+        stored = (indices < self.space.size).all(axis=1)  # BCOO pads with indices out of range
+        return scipy.sparse.csr_array((values[stored], tuple(indices[stored].T)), self.matrix.shape)
+
+
+def matrix_map(space: Space, matrix: Any) -> Matrix:
+    """The map of a square matrix that belongs to the space's library."""
+    if not is_sparse(matrix):
+        return Matrix(space, matrix)
+    return {"torch": _TorchSparse, "jax": _JaxSparse}.get(space.library, _SciPySparse)(space, matrix)
+
+
+def dense_inverse(space: Space, matrix: Array) -> Array | None:
+    """The inverse on the device, or None if there is none. CuPy and JAX do not raise for that."""
+    try:
+        inverse = space.xp.linalg.inv(matrix)
+    except (np.linalg.LinAlgError, RuntimeError):
+        return None
+    return inverse if bool(space.xp.all(space.xp.isfinite(inverse))) else None
+
+
+def device_solver(space: Space, factors: Any) -> Any:
+    """`solve(v, trans)` on the space's vectors, for factors that SuperLU made on the host.
+
+    cupyx solves on the device. No other library can, so its vectors visit the host.
+    """
+    if space.library == "cupy":
+        solver = importlib.import_module("cupyx.scipy.sparse.linalg").SuperLU(factors)
+        wide = space.host_dtype
+        return lambda v, trans: space.cast(solver.solve(v.astype(wide), trans))
+    return lambda v, trans: space.upload(factors.solve(to_host(v).astype(space.host_dtype), trans))
+
+
+class HostMatrix(Map):
+    """A small matrix on the host, acting on the whole of a vector that may be distributed."""
+
+    def __init__(self, space: Space, matrix: Host) -> None:
+        super().__init__(space)
+        self.matrix = matrix
+
+    def apply(self, v: Array) -> Array:
+        return self.space.scatter(self.matrix @ self.space.gather(v))
+
+    def adjoint(self, v: Array) -> Array:
+        return self.space.scatter(self.matrix.conj().T @ self.space.gather(v))

@@ -1,0 +1,160 @@
+"""Model problems for examples, tests and benchmarks. They use NumPy and SciPy.
+
+>>> from aaa_array import gallery, root
+>>> problem = gallery.bratu(30)
+>>> root(problem.fun, problem.x0, M=gallery.fast_poisson(30)).success
+True
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ._vectors.arrays import Host
+
+__all__ = [
+    "Problem",
+    "bratu",
+    "burgers",
+    "convection_diffusion",
+    "elastic_net",
+    "fast_poisson",
+    "h_equation",
+    "helmholtz",
+    "logistic_regression",
+    "poisson",
+]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """F(x) = 0, with a start and the Jacobian as a dense or sparse matrix."""
+
+    fun: Callable[[Host], Host]
+    x0: Host
+    jac: Callable[[Host], Any]
+
+
+def _on_grid(side: int, stencil: tuple[float, float, float]) -> Any:
+    """A three-point stencil along each axis of a square grid, summed."""
+    line = scipy.sparse.diags_array(stencil, offsets=(-1, 0, 1), shape=(side, side))
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
+
+
+def poisson(side: int) -> Any:
+    """h^2 times -Laplacian on the unit square, with side^2 interior points and zero boundary values."""
+    return _on_grid(side, (-1.0, 2.0, -1.0))
+
+
+def convection_diffusion(side: int, speed: float = 20.0) -> Any:
+    """h^2 times -Laplacian + speed (d/dx + d/dy), by central differences. Not symmetric."""
+    drift = speed / (2 * (side + 1))
+    return _on_grid(side, (-1 - drift, 2.0, -1 + drift))
+
+
+def helmholtz(side: int, shift: float = 300.0) -> Any:
+    """h^2 times -Laplacian - shift. Symmetric, and indefinite for a shift above 2 pi^2."""
+    return _on_grid(side, (-1.0, 2 - shift / (2 * (side + 1) ** 2), -1.0))
+
+
+def fast_poisson(side: int) -> LinearOperator:
+    """The inverse of ``poisson(side)`` by sine transforms, in O(n log n) a product."""
+    from scipy.fft import dstn
+
+    line = 4 * np.sin(np.pi * np.arange(1, side + 1) / (2 * (side + 1))) ** 2
+    eigenvalues = line[:, None] + line
+
+    def product(v: Host) -> Host:
+        modes = dstn(v.reshape(side, side), type=1, norm="ortho") / eigenvalues
+        return dstn(modes, type=1, norm="ortho", overwrite_x=True).ravel()
+
+    return LinearOperator((side**2, side**2), product, product, dtype=float)
+
+
+def bratu(side: int, heat: float = 6.0) -> Problem:
+    """-Laplacian u = heat exp(u), times h^2. There is no solution for a heat above about 6.81."""
+    laplacian, source = poisson(side), heat / (side + 1) ** 2
+    return Problem(
+        lambda u: laplacian @ u - source * np.exp(u),
+        np.zeros(side**2),
+        lambda u: laplacian - scipy.sparse.diags_array(source * np.exp(u)),
+    )
+
+
+def burgers(side: int, speed: float = 20.0) -> Problem:
+    """-Laplacian u + speed u (u_x + u_y) = load, times h^2, with the solution sin(pi x) sin(pi y)."""
+    laplacian = poisson(side)
+    slope = convection_diffusion(side, speed) - laplacian
+    wave = np.sin(np.pi * np.arange(1, side + 1) / (side + 1))
+    solution = np.outer(wave, wave).ravel()
+    load = laplacian @ solution + solution * (slope @ solution)
+    return Problem(
+        lambda u: laplacian @ u + u * (slope @ u) - load,
+        np.zeros(side**2),
+        lambda u: laplacian + scipy.sparse.diags_array(slope @ u) + scipy.sparse.diags_array(u) @ slope,
+    )
+
+
+def h_equation(n: int, albedo: float = 0.99) -> Problem:
+    """Chandrasekhar's H-equation by the midpoint rule. J is dense, and singular at the root for albedo 1."""
+    nodes = np.arange(0.5, n)
+    kernel = albedo / (2 * n) / (1 + nodes / nodes[:, None])
+    return Problem(
+        lambda h: h - 1 / (1 - kernel @ h),
+        np.ones(n),
+        lambda h: np.eye(n) - kernel / ((1 - kernel @ h) ** 2)[:, None],
+    )
+
+
+def _on_sphere(rng: np.random.Generator, n: int) -> Host:
+    x = rng.standard_normal(n)
+    return x / np.linalg.norm(x)
+
+
+def logistic_regression(features: Any, labels: Any, penalty: float = 0.01, rng: Any = 0) -> Problem:
+    """The gradient step of regularised logistic regression, as in the AAA paper.
+
+    `features` is a matrix with one sample to a row, and `labels` has two distinct values.
+    """
+    from scipy.special import expit
+
+    a = features.toarray() if scipy.sparse.issparse(features) else np.asarray(features, float)
+    signs = np.where(np.asarray(labels) == np.max(labels), 1.0, -1.0)
+    a = a * (signs / np.linalg.norm(a, axis=1))[:, None]
+    samples, n = a.shape
+    step = 2 / (np.linalg.eigvalsh(a.T @ a)[-1] / (4 * samples) + penalty)
+
+    def jac(x: Host) -> Host:
+        p = expit(a @ x)
+        return step * ((a.T * (p * (1 - p) / samples)) @ a + penalty * np.eye(n))
+
+    start = _on_sphere(np.random.default_rng(rng), n)
+    return Problem(lambda x: step * (expit(a @ x) @ a / samples + penalty * x), start, jac)
+
+
+def elastic_net(n: int = 100, rng: Any = 0) -> Problem:
+    """x minus a soft-thresholded gradient step, on n random samples, as in the AAA paper. Not smooth."""
+    rng = np.random.default_rng(rng)
+    a = rng.standard_normal((n, n))
+    sparse_truth = rng.standard_normal(n) * (rng.random(n) < 0.1)
+    pull = a.T @ (a @ sparse_truth + 0.1 * rng.standard_normal(n))
+    half_penalty = 0.0005 * np.abs(pull).max()
+    hessian = a.T @ a + half_penalty * np.eye(n)
+    step = 1.8 / np.linalg.eigvalsh(hessian)[-1]
+    threshold = step * half_penalty
+
+    def descend(x: Host) -> Host:
+        return x - step * (hessian @ x - pull)
+
+    def fun(x: Host) -> Host:
+        z = descend(x)
+        return x - z + np.clip(z, -threshold, threshold)
+
+    def jac(x: Host) -> Host:
+        return np.where((np.abs(descend(x)) > threshold)[:, None], step * hessian, np.eye(n))
+
+    return Problem(fun, _on_sphere(rng, n), jac)
