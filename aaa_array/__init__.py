@@ -3,7 +3,7 @@
 `root` solves F(x) = 0, `fixed_point` solves x = g(x), and `solve` solves A x = b.
 """
 
-from . import gallery, methods
+from . import _storage, gallery, methods
 from ._driver.result import Result, Status
 from ._entry.accelerator import Accelerator
 from ._entry.linear import solve
@@ -25,5 +25,6 @@ __all__ = [
     "solve",
 ]
 
+_storage.register()
 for _public in (Accelerator, ConvergenceError, Result, Status):
     _public.__module__ = __name__  # pickles then name the public place, which never moves

@@ -6,6 +6,7 @@
 True
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -61,17 +62,17 @@ def helmholtz(side: int, shift: float = 300.0) -> Any:
     return _on_grid(side, (-1.0, 2 - shift / (2 * (side + 1) ** 2), -1.0))
 
 
-def fast_poisson(side: int) -> LinearOperator:
-    """The inverse of ``poisson(side)`` by sine transforms, in O(n log n) a product."""
+def _divide_modes(eigenvalues: Host, v: Host) -> Host:
     from scipy.fft import dstn
 
+    modes = dstn(v.reshape(eigenvalues.shape), type=1, norm="ortho") / eigenvalues
+    return dstn(modes, type=1, norm="ortho", overwrite_x=True).ravel()
+
+
+def fast_poisson(side: int) -> LinearOperator:
+    """The inverse of ``poisson(side)`` by sine transforms, in O(n log n) a product."""
     line = 4 * np.sin(np.pi * np.arange(1, side + 1) / (2 * (side + 1))) ** 2
-    eigenvalues = line[:, None] + line
-
-    def product(v: Host) -> Host:
-        modes = dstn(v.reshape(side, side), type=1, norm="ortho") / eigenvalues
-        return dstn(modes, type=1, norm="ortho", overwrite_x=True).ravel()
-
+    product = functools.partial(_divide_modes, line[:, None] + line)
     return LinearOperator((side**2, side**2), product, product, dtype=float)
 
 

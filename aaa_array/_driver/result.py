@@ -78,8 +78,3 @@ class Result:
             f"Result({self.status.name}, residual_norm={self.residual_norm:.3g}, {counts},\n"
             f"       x=<{tuple(self.x.shape)} {self.x.dtype}>, message={self.message!r})"
         )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        from .._entry import storage  # the format lives with the operator's, one layer up
-
-        return storage.load_result, (storage.describe_result(self),)

@@ -87,7 +87,8 @@ def nonlinear_method(options: Options, given: Preconditioner) -> Callable[[Run],
         preconditioner, limit = _finish_preconditioner(options, given, run), memory_limit(options, n)
         if isinstance(settings, methods.AAA):
             dense_limit = DENSE_FALLBACK if options.memory is None else options.memory
-            DefaultMethod(settings, preconditioner, limit, dense_limit, guarded)(run)
+            default = DefaultMethod(run, settings, preconditioner, limit, dense_limit)
+            (default.safeguarded if guarded else default.as_published)()
         elif isinstance(settings, methods.AAAGreedy | methods.AAARandom):
             PaperMethod(settings, preconditioner, limit, guarded)(run)
         else:

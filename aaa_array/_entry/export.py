@@ -2,7 +2,7 @@
 
 import functools
 import importlib
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -49,10 +49,12 @@ class _Products:
     def __copy__(self) -> Any:
         return self
 
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        from . import storage
-
-        return storage.load_operator, (storage.describe_operator(self._map),)
+    def __reduce__(self) -> NoReturn:
+        """SciPy's subclass has a stored format, which takes precedence over this."""
+        raise TypeError(
+            "only the operators of NumPy results can be pickled. Store result.x, or "
+            "dataclasses.replace(result, inverse_jacobian=None)."
+        )
 
 
 class ArrayOperator(_Products):

@@ -82,3 +82,9 @@ def fit(matrix: Host, rhs: Host, cutoff: float) -> Host:
     gelsy = lapack.zgelsy if np.iscomplexobj(matrix) else lapack.dgelsy
     work = 8 * (rows + rhs.size // rows + 1)
     return gelsy(matrix, rhs, np.zeros(columns, np.int32), cutoff, work)[1][:columns]
+
+
+def solve_positive(matrix: Host, rhs: Host) -> Host:
+    """The solution of a positive definite system; zero if rounding has made it indefinite."""
+    _, x, info = (lapack.zposv if np.iscomplexobj(matrix) else lapack.dposv)(matrix, rhs)
+    return np.zeros_like(rhs) if info else x

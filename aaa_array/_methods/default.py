@@ -1,6 +1,7 @@
 """The default method on a nonlinear problem: which kind of step to take when, and what to try in a stall."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,135 +12,158 @@ from .._problem.system import Point
 from .._vectors.maps import Diagonal, is_identity
 from .dense import DenseSteps, typical_sizes
 from .secant import SecantIteration, SecantModel
+from .secant_rules import FadingAnderson
 from .tangent import tangent_steps
 
+
+@dataclass(frozen=True)
+class _SecantTerms:
+    """Secant steps go on while `steps` of them cut the residual to `share`, and stay within `slack` of it."""
+
+    steps: int
+    share: float
+    slack: float
+
+
+# They open a run while they beat the rate of tangent steps, and rescue one while they make headway.
+_OPENING = _SecantTerms(5, 0.3, 2.0)
+_SMALL_OPENING = _SecantTerms(3, 0.1, 1.0)
+_RESCUE = _SecantTerms(25, 0.8, 30.0)
+# More pairs than this cost time and save no evaluations.
+_SECANT_PAIRS = 12
+# A rescue that gains less may be on the slope of a wrong basin, so damped steps get their turn first.
+_RESCUE_GAIN = 0.1
+# Poor moves in a row that end a phase: before secant steps have been tried, and after.
+_SHORT_PATIENCE, _PATIENCE = 2, 8
 # Up to this n, all of J costs little more than one linear solve would.
-SMALL = 50
+_SMALL = 50
 # Up to this n, all of J is still affordable as a last resort.
 DENSE_FALLBACK = 500
-# (steps, share): secant steps go on while that many of them cut the best residual to that share.
-_OPENING = (5, 0.3)
-_RESCUE = (25, 0.8)
-_OPENING_SLACK = 2.0
-_WINDOW = 12
-# Poor moves in a row that end a phase: at first, and once secant steps have not helped.
-_TANGENT_PATIENCE = (2, 10)
-_DENSE_PATIENCE = 8
-# The sizes of the random jumps that are tried last, relative to x.
-_JUMPS = (0.3, 1.0, 0.1, 3.0)
+# The lengths, relative to x, of the random jumps that are tried last, and how many a small problem gets.
+_JUMPS, _MOST_JUMPS = (0.3, 1.0, 0.1, 3.0), 16
+# Random products that estimate the row norms of J.
+_SCALING_PROBES = 4
 
 
 class DefaultMethod:
-    def __init__(
-        self, settings: methods.AAA, preconditioner: Preconditioner, limit: int, dense_limit: int, guarded: bool
-    ) -> None:
-        self.settings, self.preconditioner, self.guarded = settings, preconditioner, guarded
-        self.limit, self.dense_limit = limit, dense_limit
+    """`limit` bounds the factors, and `dense_limit` the n for which all of J may be formed."""
 
-    def __call__(self, run: Run) -> None:
-        self.run = run
-        system, n = run.system, run.space.total
-        if not self.guarded:
-            run.patience = 50
-            tangent_steps(run, run.start, self.preconditioner, self.limit, math.inf)
-            return
-        attracts = system.equations.is_fixed_point and is_identity(self.preconditioner.current)
-        point = run.start
-        if attracts or (self.settings.secant_steps and not system.has_derivative):
-            point = self._secant_steps(point, *_OPENING, opening=True, attracts=attracts)
-        if n > min(SMALL, self.dense_limit):
-            self._large(point)
+    def __init__(
+        self, run: Run, settings: methods.AAA, preconditioner: Preconditioner, limit: int, dense_limit: int
+    ) -> None:
+        self.run, self.settings, self.preconditioner, self.limit = run, settings, preconditioner, limit
+        self.may_be_dense = run.space.total <= dense_limit
+        self.is_small = self.may_be_dense and run.space.total <= _SMALL
+        self._is_scaled = not is_identity(preconditioner.current) or preconditioner.name is not None
+
+    def as_published(self) -> None:
+        self.run.patience = 5 * _PATIENCE
+        self._tangent_steps(self.run.start, math.inf, damped=False)
+
+    def safeguarded(self) -> None:
+        run, point = self.run, self.run.start
+        attracts = run.system.equations.is_fixed_point and not self._is_scaled
+        opens = self.settings.secant_steps and not run.system.has_derivative
+        if opens or attracts:
+            point = self._secant_steps(point, _SMALL_OPENING if self.is_small else _OPENING, attracts, only_to_escape=not opens)
+        if not self.is_small:
+            self._limited(point)
             point = run.best
-        if n <= self.dense_limit:
+        if self.may_be_dense:
             self._dense(point)
         self._jumps()
 
+    def _tangent_steps(self, point: Point, patience: float, damped: bool = True) -> Point:
+        return tangent_steps(self.run, point, self.preconditioner, self.limit, patience, damped)
+
     def _secant_steps(
-        self, point: Point, steps: int, share: float, opening: bool = False, attracts: bool = False
+        self, point: Point, terms: _SecantTerms, attracts: bool = False, only_to_escape: bool = False
     ) -> Point:
         """Anderson's method for as long as it pays. Returns the point to go on from."""
         run, system = self.run, self.run.system
         run.model = self.preconditioner.current  # frees the memory of the phase before
-        model = SecantModel(methods.Anderson2(), min(_WINDOW, max(self.limit // 2, 1) if self.limit < run.space.total else self.limit), run.model)
+        pairs = self.limit if self.may_be_dense else max(self.limit // 2, 1)  # each takes three rows
+        model = SecantModel(methods.Anderson2(), min(pairs, _SECANT_PAIRS), run.model, FadingAnderson)
         run.model = model.snapshot()
-        iteration = SecantIteration(model, point, True, attracts)
-        iteration.slack = _OPENING_SLACK if opening else 30.0
-        only_escape = opening and (system.has_derivative or not self.settings.secant_steps)
+        iteration = SecantIteration(model, point, guarded=True, attracts=attracts)
+        iteration.slack = terms.slack
         iteration.calibrate(system)
         record = [point.norm]
-        while len(record) <= steps or record[-1] <= share * record[-1 - steps]:
+        while len(record) <= terms.steps or record[-1] <= terms.share * record[0]:
             x = iteration.propose()
-            if only_escape and not iteration.escaped:
+            if only_to_escape and not iteration.escaped:
                 break
             trial = system.evaluate(x, model.measure)
             if iteration.receive(trial):
                 run.move(trial, iteration.kind)
-            elif opening or iteration.failures:
+            elif terms is not _RESCUE or iteration.failures:
                 break
             if iteration.escaped or trial.norm < point.norm:
                 point = iteration.point
-            record = [point.norm] if iteration.escaped else [*record[-steps:], point.norm]
-        return point if iteration.attracts else min(point, run.best, key=lambda p: p.norm)
+            record = [point.norm] if iteration.escaped else [*record[-terms.steps :], point.norm]
+        return point if iteration.attracts or point.norm < run.best.norm else run.best
 
-    def _large(self, point: Point) -> None:
-        """Tangent and secant steps in turn, until neither gains; then the same with J scaled."""
-        run, (patience, long_patience) = self.run, _TANGENT_PATIENCE
-        rescaled = not is_identity(self.preconditioner.current) or self.preconditioner.name is not None
+    def _limited(self, point: Point) -> None:
+        """Tangent and secant steps in turn while either gains, then full steps, then the same with J scaled."""
+        run, patience = self.run, _SHORT_PATIENCE
         while True:
-            before = run.best.norm
-            tangent_steps(run, point, self.preconditioner, self.limit, patience)
+            before = point.norm
+            point = self._tangent_steps(point, patience)
             run.stop_if_at_floor()
-            reached, point = run.best.norm, run.point
             if self.settings.secant_steps:
-                point = self._secant_steps(run.best, *_RESCUE)
-            if run.best.norm > 0.5 * reached and patience < long_patience:
-                patience = long_patience
-            elif run.best.norm > 0.9 * before:
-                if rescaled or run.space.total <= self.dense_limit:
-                    return
-                run.system.typical, rescaled, point = 1.0, True, run.best
-                self.preconditioner = Preconditioner(self._scaling(point))
+                self._secant_steps(point, _RESCUE)
+            if run.best.norm >= _RESCUE_GAIN * point.norm:
+                if patience == _SHORT_PATIENCE:
+                    patience = _PATIENCE
+                    continue
+                # Newton's steps often converge through a rise in |F|: along a valley, or from kink to kink.
+                self._tangent_steps(run.best, 2 * _PATIENCE, damped=False)
+                if run.best.norm > 0.8 * before:
+                    if self._is_scaled or self.may_be_dense:
+                        return
+                    self._rescale()
+            point = run.best
 
-    def _scaling(self, point: Point) -> Diagonal:
-        """M = D / r, for the sizes D of the unknowns and estimates r of the row norms of J D."""
-        space, xp, system = self.run.space, self.run.space.xp, self.run.system
-        sizes = xp.maximum(xp.abs(point.x), xp.abs(self.run.start.x))
+    def _rescale(self) -> None:
+        """Take M = D / r, for the sizes D of the unknowns and estimates r of the row norms of J D."""
+        run, space, xp = self.run, self.run.space, self.run.space.xp
+        point, width = run.best, math.sqrt(space.eps)
+        sizes = xp.maximum(xp.abs(point.x), xp.abs(run.start.x))
         sizes = space.cast(xp.where(sizes > 0, sizes, xp.ones_like(sizes)))
         rows = space.zeros()
-        for _ in range(4):
-            shift = math.sqrt(space.eps) * sizes * space.random(self.run.rng)
-            rows = rows + space.cast(xp.abs(system.residual(point.x + shift) - point.f))
-        scale = math.sqrt(space.eps) * sizes / rows
-        return Diagonal(space, xp.where(xp.isfinite(scale), scale, sizes))
+        for _ in range(_SCALING_PROBES):
+            change = run.system.residual(point.x + width * sizes * space.random(run.rng)) - point.f
+            rows = rows + space.cast(xp.abs(change))
+        scale = width * _SCALING_PROBES * sizes / rows
+        self.preconditioner = Preconditioner(Diagonal(space, xp.where(xp.isfinite(scale), scale, sizes)))
+        run.system.typical, self._is_scaled = 1.0, True
 
     def _dense(self, point: Point) -> None:
         run = self.run
         typical = typical_sizes(run.system, run.start)
-        DenseSteps(run, point, typical).advance(_DENSE_PATIENCE)
+        DenseSteps(run, point, typical).advance(_PATIENCE)
         run.stop_if_at_floor()
-        DenseSteps(run, run.best, np.ones_like(typical), careful=True).advance(_DENSE_PATIENCE)
+        DenseSteps(run, run.best, np.ones_like(typical), careful=True).advance(_PATIENCE)
         run.stop_if_at_floor()
+        if point is not run.start and not run.tolerance.accepts_last(run.best, at_floor=False):
+            DenseSteps(run, run.start, typical).advance(_PATIENCE)  # the steps before may have chosen the basin
 
     def _jumps(self) -> None:
         """At a local minimum of |F| or a stationary start, go on from random points nearby."""
         run, space = self.run, self.run.space
-        is_small = space.total <= min(SMALL, self.dense_limit)
-        for attempt in range(min(2 * space.total, 12) if is_small else 1):
-            if run.tolerance.accepts_last(run.best, at_floor=False):
+        for attempt in range(min(2 * space.total, _MOST_JUMPS) if self.is_small else 1):
+            before = run.best
+            if run.tolerance.accepts_last(before, at_floor=False):
                 return
-            centre = run.best.x
-            length = max(space.norm(centre), math.sqrt(space.total) * 0.1)
+            length = _JUMPS[attempt % len(_JUMPS)] * max(space.norm(before.x), 0.1 * math.sqrt(space.total))
             direction = space.random(run.rng)
             if space.is_complex:
                 direction = direction + 1j * space.random(run.rng)
-            point = run.system.evaluate(centre + _JUMPS[attempt % len(_JUMPS)] * length / space.norm(direction) * direction)
+            point = run.system.evaluate(before.x + length / space.norm(direction) * direction)
             if not point.norm < run.start.norm / space.eps:
                 continue
             run.move(point, "jump")
-            if is_small:
-                DenseSteps(run, point, np.ones(space.total)).advance(_DENSE_PATIENCE // 2)
-                continue
-            before = run.best.norm
-            tangent_steps(run, point, self.preconditioner, self.limit, _TANGENT_PATIENCE[1])
-            if run.best.norm < 0.9 * before:
-                self._large(run.best)
+            if self.is_small:
+                DenseSteps(run, point, np.ones(space.total)).advance(_PATIENCE // 2)
+            elif self._tangent_steps(point, _PATIENCE).norm < 0.8 * before.norm:
+                self._limited(run.best)

@@ -13,7 +13,7 @@ from .._vectors.matrices import HostMatrix
 from .safeguard import Curve, Reference
 
 # Each rejected trial shrinks the radius by at least this factor.
-_SHRINK = 0.4
+_SHRINK = 0.25
 _TRIALS = 25
 # Broyden's update stands in for new differences while it cuts the residual to this share a step.
 _SECANT_RATE = 0.7

@@ -58,12 +58,12 @@ def span_capacity(memory: int) -> int:
 class SecantModel:
     """C = M (beta I + K) or, for type I, (beta I + K) M. Either is the published method from C0 = beta M."""
 
-    def __init__(self, settings: SecantSettings, memory: int, preconditioner: Map) -> None:
+    def __init__(self, settings: SecantSettings, memory: int, preconditioner: Map, kind: type[rules.Rule] | None = None) -> None:
         self.space = space = preconditioner.space
         self.settings = settings
         memory = 0 if isinstance(settings, methods.Picard) else min(memory, space.total)
         self.span = Span(space, span_capacity(memory))
-        self.rule = rule = _RULES[type(settings)](self.span.capacity, space.host_dtype, memory, settings.damping)
+        self.rule = rule = (kind or _RULES[type(settings)])(self.span.capacity, space.host_dtype, memory, settings.damping)
         if isinstance(rule, rules.Anderson):
             rule.cutoff = 50 * space.eps
         if isinstance(rule, rules.BroydenBad):

@@ -48,10 +48,13 @@ class Anderson(Rule):
 
     def learn(self, s: Host, y: Host, g: Host) -> None:
         length = small.norm(y)
-        if 0 < length < np.inf:  # pairs are held at |y| = 1, which changes nothing but the conditioning
-            slot = self._count % self.memory
-            self._s[:, slot], self._y[:, slot] = s / length, y / length
+        if 0 < length < np.inf and 0 < small.norm(s) / length < np.inf:
+            self._store(self._count % self.memory, s, y, length)
             self._count += 1
+
+    def _store(self, slot: int, s: Host, y: Host, length: float) -> None:
+        """Pairs are held at |y| = 1, which changes nothing but the conditioning."""
+        self._s[:, slot], self._y[:, slot] = s / length, y / length
 
     def apply(self, g: Host) -> Host:
         if not self._count:
@@ -68,6 +71,33 @@ class Anderson(Rule):
 
     def change_basis(self, change: Host) -> None:
         self._s, self._y = change @ self._s, change @ self._y
+
+
+class FadingAnderson(Anderson):
+    """Type II with a ridge on the weight of each pair, which grows with the distance travelled since.
+
+    Curvature makes a pair wrong in proportion to that distance, and unit pairs that are nearly dependent
+    would otherwise be fitted by their errors. With the ridge, the normal equations are accurate enough.
+    """
+
+    # The relative change in J that is assumed over the whole way so far. Counts are flat from 0.03 to 0.3.
+    _CURVATURE = 0.1
+
+    def reset(self) -> None:
+        super().reset()
+        self._travelled = 0.0
+        self._made_at = np.zeros(self.memory)
+
+    def _store(self, slot: int, s: Host, y: Host, length: float) -> None:
+        super()._store(slot, s, y, length)
+        self._made_at[slot] = self._travelled = self._travelled + small.norm(s)
+
+    def _weights(self, s: Host, y: Host, g: Host) -> Host:
+        count, adjoint = y.shape[1], y.conj().T
+        ridge = self._CURVATURE * (1 - self._made_at[:count] / self._travelled)
+        gram = adjoint @ y
+        gram.flat[:: count + 1] += ridge**2 + self.cutoff
+        return small.solve_positive(gram, adjoint @ g)
 
 
 class AndersonTypeOne(Anderson):

@@ -1,7 +1,5 @@
 """Tangent steps of the default method: update at x until |F + J s| <= eta |F|, then move."""
 
-import math
-
 from .._driver.run import Run
 from .._factors.lowrank import inverse_model
 from .._factors.memory import Memory
@@ -14,11 +12,13 @@ from .safeguard import Reference, backtrack
 
 # Eisenstat and Walker's second choice of eta, with their gamma and safeguard.
 _FIRST_FORCING, _LARGEST_FORCING, _GAMMA = 0.1, 0.5, 0.9
-# One Jacobian is worth at most this many updates without a tenfold gain.
-_INNER_PATIENCE = 300
+# One Jacobian is worth this many updates without halving the linear residual.
+_INNER_PATIENCE = 150
 _BACKTRACKS = 20
-# A move that leaves more than this share of the residual is a poor one.
+# A move that leaves more than this share of the least residual is a poor one.
 _POOR = 0.9
+# The share of the memory carried to the next x. Each mode costs a product there, hence less than a quarter.
+_CARRIED = 1 / 6
 
 
 def _next_forcing(forcing: float, reduction: float) -> float:
@@ -32,8 +32,10 @@ def _newton_step(
     """A step with |F + J s| <= target if that can be had, or None if no step lowers it."""
     plain = is_identity(preconditioner.current) and preconditioner.name is None
     jacobian = run.system.jacobian(point, unit_directions=plain)
-    if preconditioner.refresh(jacobian):
+    if preconditioner.refresh(jacobian) or not memory.kept:  # deflation pays once a solve fills the memory
         memory.clear()
+    elif memory.fresh:
+        memory.compress(int(_CARRIED * memory.limit), [])
     m = preconditioner.current
     run.model = Deferred(run.space, lambda: inverse_model(memory, m))
     product = compose(jacobian, m).apply
@@ -42,7 +44,7 @@ def _newton_step(
     mark, marked_at = point.norm, 0
     while not (correction.is_exhausted or correction.has_reached(target)):
         correction.update()
-        if correction.residual_norm < 0.1 * mark:
+        if correction.residual_norm < 0.5 * mark:
             mark, marked_at = correction.residual_norm, correction.updates
         elif correction.updates - marked_at >= _INNER_PATIENCE:
             break
@@ -53,31 +55,31 @@ def _newton_step(
     return m.apply(step) if predicted < point.norm else None
 
 
-def tangent_steps(run: Run, point: Point, preconditioner: Preconditioner, limit: int, patience: float) -> None:
-    """Move until a step fails or `patience` poor ones come in a row. With infinite patience, take full steps."""
+def tangent_steps(
+    run: Run, point: Point, preconditioner: Preconditioner, limit: int, patience: float, damped: bool = True
+) -> Point:
+    """Move until a step fails or `patience` poor ones come in a row. Returns the best point on the way."""
     run.model = preconditioner.current  # frees the memory of the phase before
-    memory = Memory(run.space, limit)
-    reference, forcing, poor, least = Reference(point.norm), _FIRST_FORCING, 0, point.norm
+    memory, reference = Memory(run.space, limit), Reference(point.norm)
+    best, forcing, poor, mark = point, _FIRST_FORCING, 0, point.norm
     while poor < patience:
         target = forcing * point.norm
         if point.norm > run.tolerance.norm:
             target = max(target, 0.5 * run.tolerance.norm)
         step = _newton_step(run, point, memory, preconditioner, target)
         if step is None:
-            return
-        if patience == math.inf:
-            trial = run.system.evaluate(point.x + step)
-        elif (found := backtrack(run.system, point, step, reference, _BACKTRACKS)) is not None:
-            trial = found
+            break
+        if damped:
+            trial = backtrack(run.system, point, step, reference, _BACKTRACKS)
         else:
-            return
+            trial = run.system.evaluate(point.x + step)
         del step
+        if trial is None or (patience < float("inf") and not trial.norm < run.start.norm / run.space.eps):
+            break
         run.move(trial, "tangent")
         reference.add(trial.norm)
         forcing = _next_forcing(forcing, trial.norm / point.norm)
-        poor, least = (poor + 1, least) if trial.norm > _POOR * least else (0, trial.norm)
-        point = trial
-        if memory.kept and memory.kept + memory.fresh > limit // 2:  # long solves are worth deflating
-            memory.keep_slow_modes()
-        elif memory.fresh or memory.kept < 2:
-            memory.clear()
+        forcing = forcing if damped else min(forcing, _FIRST_FORCING)
+        poor, mark = (poor + 1, mark) if trial.norm > _POOR * mark else (0, trial.norm)
+        point, best = trial, trial if trial.norm < best.norm else best
+    return best

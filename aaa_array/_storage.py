@@ -1,0 +1,149 @@
+"""The stored form of a Result and of its operator: plain data with a version. docs/storage.md describes it.
+
+Every pickle names this module and its two `load_` functions, so they keep their names for good.
+"""
+
+import copyreg
+import dataclasses
+import pickle
+import warnings
+from typing import Any, NoReturn
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ._driver.result import Result, Status
+from ._entry.export import export, operator_class
+from ._factors.lowrank import LowRank
+from ._problem.operators import Caller, UserOperator
+from ._problem.preconditioners import Factorised, Multigrid
+from ._vectors import maps
+from ._vectors.arrays import Host
+from ._vectors.matrices import HostMatrix, Matrix, matrix_map
+from ._vectors.rows import Rows, allocate
+from ._vectors.space import Space
+
+FORMAT = 1
+_LOST = "M cannot be pickled, so the stored inverse_jacobian cannot be applied; the rest of the result is whole"
+
+
+def register() -> None:
+    copyreg.pickle(Result, _reduce_result)
+    copyreg.pickle(operator_class(LinearOperator), _reduce_operator)
+
+
+def _check_version(stored: dict[str, Any]) -> None:
+    if stored["format"] > FORMAT:
+        raise ValueError(f"this was stored in format {stored['format']}; upgrade aaa_array, which reads {FORMAT}")
+
+
+def _reduce_result(result: Result) -> tuple[Any, ...]:
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    return load_result, ({"format": FORMAT, "fields": fields | {"status": result.status.name}},)
+
+
+def load_result(stored: dict[str, Any]) -> Result:
+    _check_version(stored)
+    return Result(**stored["fields"] | {"status": Status[stored["fields"]["status"]]})
+
+
+def _reduce_operator(operator: Any) -> tuple[Any, ...]:
+    space = operator._map.space
+    if space.comm is not None:
+        raise TypeError("an operator distributed over comm cannot be pickled; store each rank's result.x")
+    stored = {"format": FORMAT, "size": space.size, "dtype": np.dtype(space.dtype).name}
+    return load_operator, (stored | {"map": _describe(operator._map)},)
+
+
+def load_operator(stored: dict[str, Any]) -> Any:
+    _check_version(stored)
+    return export(_rebuild(stored["map"], Space(np.zeros(0), np.dtype(stored["dtype"]), stored["size"])))
+
+
+def _describe(linear: maps.Map) -> tuple[Any, ...]:
+    match linear:
+        case maps.Deferred():
+            return _describe(linear.built)
+        case maps.Scaling():
+            return "scaling", linear.factor
+        case maps.Diagonal():
+            return "diagonal", linear.diagonal
+        case maps.Chain():
+            return "product", _describe(linear.outer), _describe(linear.inner)
+        case maps.OnWhole():
+            return "on whole", _describe(linear.inner)
+        case maps.OnParts():
+            return "on parts", _describe(linear.inner)
+        case LowRank():
+            span = linear.start, linear.start + len(linear.core)
+            right = None if linear.right is linear.left else linear.right.block(*span)
+            return "low rank", linear.alpha, linear.left.block(*span), linear.core, right
+        case Matrix() if linear.entries == "sparse":
+            return "sparse", _csr_arrays(linear.to_host())
+        case Matrix() | HostMatrix():
+            return "dense", linear.matrix
+        case Factorised():
+            return "factorised", _csr_arrays(linear.matrix), linear.level
+        case Multigrid():
+            return "multigrid", _csr_arrays(linear.matrix)
+        case UserOperator() if _can_pickle(linear.operator):
+            return "user", linear.operator
+        case UserOperator() | maps.Functions():
+            warnings.warn(_LOST, RuntimeWarning, stacklevel=2)
+            return ("lost",)
+    raise TypeError("inverse(A) cannot be pickled; store A, and call inverse again")
+
+
+def _rebuild(description: tuple[Any, ...], space: Space) -> maps.Map:
+    match description:
+        case "scaling", factor:
+            return maps.Scaling(space, factor)
+        case "diagonal", diagonal:
+            return maps.Diagonal(space, diagonal)
+        case "product", outer, inner:
+            return maps.Chain(_rebuild(outer, space), _rebuild(inner, space))
+        case "on whole", inner:
+            return maps.OnWhole(space, _rebuild(inner, space.retyped(complex_=False, size=2 * space.size)))
+        case "on parts", inner:
+            return maps.OnParts(space, _rebuild(inner, space.retyped(complex_=True, size=space.size // 2)))
+        case "low rank", alpha, left, core, right:
+            rows = _rows(space, left)
+            return LowRank(alpha, rows, core, rows if right is None else _rows(space, right))
+        case "sparse", arrays:
+            return matrix_map(space, _csr(space, arrays))
+        case "dense", matrix:
+            return Matrix(space, matrix)
+        case "factorised", arrays, level:
+            return maps.Deferred(space, lambda: Factorised(space, _csr(space, arrays), level))
+        case "multigrid", arrays:
+            return maps.Deferred(space, lambda: Multigrid(space, _csr(space, arrays)))
+        case "user", operator:
+            return UserOperator(space, operator, "M", Caller())
+    return maps.Functions(space, _refuse, _refuse)
+
+
+def _refuse(v: Host) -> NoReturn:
+    raise ValueError(_LOST)
+
+
+def _can_pickle(thing: Any) -> bool:
+    try:
+        pickle.dumps(thing, protocol=5, buffer_callback=lambda buffer: None)  # arrays are not copied
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
+
+
+def _csr_arrays(matrix: Any) -> tuple[Host, Host, Host]:
+    return matrix.data, matrix.indices, matrix.indptr
+
+
+def _csr(space: Space, arrays: tuple[Host, Host, Host]) -> Any:
+    return scipy.sparse.csr_array(arrays, shape=(space.size, space.size))
+
+
+def _rows(space: Space, block: Host) -> Rows:
+    rows = allocate(space, 0)
+    rows.data, rows.count = block, len(block)
+    return rows
