@@ -60,7 +60,7 @@ def test_zero_slope_at_the_start():
 
 
 @pytest.mark.parametrize("start", [1.0, 1e6])
-@pytest.mark.parametrize(("n", "budget"), [(1, 250), (100, 5000), (1000, 1500)])
+@pytest.mark.parametrize(("n", "budget"), [(1, 250), (100, 4000), (1000, 2500)])
 def test_no_root(start, n, budget):
     result = root(lambda x: x**2 + 4, np.full(n, start))
     assert result.status is Status.STAGNATED

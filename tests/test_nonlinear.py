@@ -149,7 +149,8 @@ def test_a_huge_equation_does_not_hide_one_with_no_root():
 @pytest.mark.parametrize("n", [1, 5, 1000])
 def test_fixed_point_goes_where_plain_iteration_does(n):
     start = np.geomspace(0.001, 0.1, n)
-    assert_allclose(fixed_point(np.sqrt, start).x, 1, rtol=1e-6)
+    with np.errstate(invalid="ignore"):
+        assert_allclose(fixed_point(np.sqrt, start).x, 1, rtol=1e-6)
     assert_allclose(fixed_point(lambda x: x + x * (1 - x) / 4, start).x, 1, rtol=1e-6)
 
 

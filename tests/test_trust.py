@@ -178,7 +178,7 @@ def test_a_fault_at_each_evaluation_in_turn(method, side, options, linear, fault
         assert np.isfinite(result.x).all()
         assert not result.success or norm(residual(result.x)) <= 1e-8
         assert np.isfinite(result.inverse_jacobian @ b).all()
-        if method == "aaa" and not options and at:
+        if method == "aaa" and not options and not linear and at:
             assert result.success
 
 

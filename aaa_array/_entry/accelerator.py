@@ -11,7 +11,7 @@ from .._problem.system import Point
 from .._vectors.arrays import Array, as_array, is_complex
 from .._vectors.maps import Scaling
 from .._vectors.space import NeedsComplex, Space
-from .assembly import check_room, memory_limit
+from .assembly import check_feasible, memory_limit
 from .options import Options, Settings, space_of
 
 
@@ -96,5 +96,5 @@ class Accelerator:
         space: Space = space_of(x, "x", options.comm)[1]
         if space.any_rank(is_complex(gx.dtype)):
             space = space.retyped(complex_=True)
-        check_room(options, space)
+        check_feasible(options, space)
         return SecantModel(options.method, memory_limit(options, space.total), Scaling(space))

@@ -35,7 +35,10 @@ def memory_limit(options: Options, n: int) -> int:
     return min(memory or secant.default_memory(method), n)
 
 
-def check_room(options: Options, space: Space) -> None:
+def check_feasible(options: Options, space: Space) -> None:
+    """Refuse what the space's library or its device cannot do."""
+    if space.library == "cupy" and isinstance(options.M, str) and options.M == "amg":
+        raise ValueError('M="amg" runs on the host only. With CuPy use "jacobi", "ilu", "lu" or your own operator.')
     method, limit = options.method, memory_limit(options, space.total)
     if isinstance(method, methods.AAA):
         vectors, side = max(rows_needed(limit), secant.span_capacity(limit // 2)), limit

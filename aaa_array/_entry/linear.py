@@ -16,7 +16,7 @@ from .._problem.system import Counts, LinearSystem, Point
 from .._vectors.arrays import Array, as_array, is_complex
 from .._vectors.maps import Adjoint, Scaling, is_identity
 from .._vectors.space import NeedsComplex, Space
-from .assembly import check_room, given_preconditioner, linear_method
+from .assembly import check_feasible, given_preconditioner, linear_method
 from .export import export
 from .options import Callback, Options, Seed, Settings, space_of
 
@@ -33,7 +33,7 @@ class LinearSolver:
 
     def _prepare(self, space: Space) -> None:
         options = self._options
-        check_room(options, space)
+        check_feasible(options, space)
         with np.errstate(all="ignore"):
             self.space, self.matrix = space, as_map(self._a, space, "A", self._call)
             if (isinstance(options.M, str) or isinstance(options.B0, str)) and not self.matrix.entries:

@@ -15,7 +15,7 @@ from .._problem.operators import Caller
 from .._problem.system import Counts, Equations, System
 from .._vectors.arrays import Array
 from .._vectors.space import NeedsComplex, Space
-from .assembly import check_room, given_preconditioner, nonlinear_method
+from .assembly import check_feasible, given_preconditioner, nonlinear_method
 from .export import export
 from .options import Callback, Options, Seed, Settings, check_callable, space_of
 
@@ -182,7 +182,7 @@ def _solve(equations: Equations, x0: Any, options: Options) -> Result:
 
 def _run(system: System, x0: Array, options: Options) -> Result:
     space = system.space
-    check_room(options, space)
+    check_feasible(options, space)
     preconditioner = given_preconditioner(options, space, system.call)
     x = space.copy(space.adopt(x0, "x0"))
     start = system.evaluate(x)

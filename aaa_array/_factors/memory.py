@@ -31,9 +31,14 @@ def slow_mode_count(limit: int) -> int:
     return limit // 4
 
 
-def rows_needed(limit: int) -> int:
+def _most_kept(limit: int) -> int:
     """Beside the slow modes a compression keeps a step, and perhaps the other half of a complex pair."""
-    return FIRST + limit + slow_mode_count(limit) + 3
+    modes = slow_mode_count(limit)
+    return min(modes + (2 if modes else 1), limit - 1)
+
+
+def rows_needed(limit: int) -> int:
+    return FIRST + limit + _most_kept(limit) + 1
 
 
 class Memory:
@@ -43,7 +48,7 @@ class Memory:
         self.space, self.limit = space, limit
         self.rows = allocate(space, rows_needed(limit))
         self.short = False  # H is tridiagonal: orthogonalise against the last two directions only
-        most = slow_mode_count(limit) + 2
+        most = _most_kept(limit)
         self._hessenberg = np.zeros((limit + 1, limit), space.host_dtype)  # T
         self._coupling = np.zeros((most, limit), space.host_dtype)  # A
         self._overlap = np.zeros((limit + 1, most), space.host_dtype)  # V'^H Z
@@ -198,7 +203,7 @@ class Memory:
         pass writes everything. Its leading columns may be left out while those rows are unset.
         """
         q = small.orthonormal([*small.slow_modes(self.projected(), modes), *steps], self.kept + self.fresh)
-        q = q[:, : min(self.limit - 1, slow_mode_count(self.limit) + 2)]
+        q = q[:, : _most_kept(self.limit)]
         k, width = q.shape[1], 2 * self.kept + self.fresh + 1
         weights = np.zeros((FIRST + 2 * k + 1, width if extra is None else extra.shape[1]), self.space.host_dtype)
         weights[FIRST : FIRST + k, -width:] = (self.directions() @ q).T

@@ -17,6 +17,8 @@ _GALERKIN_SPIKE = 1e3
 _BAND_LEAK = 0.1
 # Unless H is Hermitian, the short recurrence must halve the residual in this many cycles.
 _SHORT_PATIENCE = 4
+# Roundings that a step is taken to suffer on its way through the compressions.
+_DOUBT = 2.0
 
 
 class Correction:
@@ -37,6 +39,7 @@ class Correction:
         self._unit = 1 / memory.space.reciprocal(size)
         self._size = size / self._unit
         self._best = self._size  # |r_best|
+        self._old_doubt = 0.0
         self._compressed = False  # until then the rows s, s_best and r_best are unset
         self._null = np.zeros(memory.limit + 1, memory.space.host_dtype)
         self._start_cycle(b * (1 / self._unit))
@@ -46,8 +49,7 @@ class Correction:
         self._null[0], self._null_square = 1.0, 1.0
         self._cycle_least = self._rho
         self._optimism = 1.0
-        # Past this size, the rounding errors of the Galerkin step would swamp the best residual.
-        self.is_exhausted = not 0 < self._rho < self._best / self.memory.space.eps**0.6
+        self.is_exhausted = not 0 < self._rho < math.inf or not self._old_doubt < self._best
 
     @property
     def residual_norm(self) -> float:
@@ -141,7 +143,7 @@ class Correction:
             residual = self._null[: len(t)].conj() * (self._rho / self._null_square)
             y = small.solve(t[1:], -residual[1:])
         if y is None or not np.linalg.norm(target - t @ y) <= 1.001 * self._cycle_least:
-            y = small.least_squares(t, target, self.memory.space.eps)
+            y = small.least_squares(t, target, _DOUBT * self.memory.space.eps)
         return y, target - t @ y
 
     def _galerkin(self) -> tuple[Host, Host, Host]:
@@ -171,12 +173,18 @@ class Correction:
         start = memory.residual_row - memory.fresh
         overlaps = memory.rows.dots(start, memory.residual_row + 1, memory.rows.get(BEST_RESIDUAL))
         old, cross = self._best**2, np.vdot(residual, overlaps).real
-        gap = old + new - 2 * cross
-        share = min(max((old - cross) / gap, 0.0), 1.0) if gap > 1e-4 * old else float(new < old)
+        doubt = self._doubt(step) ** 2
+        gap = old + new + doubt - 2 * cross
+        share = min(max((old - cross) / gap, 0.0), 1.0) if gap > 1e-4 * old else float(new + doubt < old)
         step, r = share * step, share * r
         step[BEST_STEP] = r[BEST_RESIDUAL] = 1 - share
         square = (1 - share) ** 2 * old + 2 * share * (1 - share) * cross + share**2 * new
         return step, r, math.sqrt(max(square, 0.0))
+
+    def _doubt(self, step: Host) -> float:
+        """How far rounding may have taken a step's residual from the recurrence. On a singular J: very."""
+        size = np.abs(self.memory.hessenberg).max(initial=0.0) * small.norm(step[FIRST:])
+        return self._old_doubt + _DOUBT * self.memory.space.eps * size
 
     def _compress(self) -> None:
         """Take the Galerkin step, and keep the slow modes and the last step."""
@@ -184,7 +192,7 @@ class Correction:
         best_step, best_residual, self._best = self._least()
         y, residual, last = self._galerkin()
         extra = np.array([self._step_weights(y), best_step, best_residual, self._residual_weights(residual)])
-        was_short = memory.short
+        self._old_doubt, was_short = self._doubt(extra[STEP]), memory.short
         if self._may_shorten:
             memory.short = self._may_shorten = self._short_suits()
         modes = 0 if was_short or memory.short else slow_mode_count(memory.limit)

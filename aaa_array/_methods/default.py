@@ -8,12 +8,13 @@ import numpy as np
 from .. import methods
 from .._driver.run import Run
 from .._problem.preconditioners import Preconditioner
+from .._problem.scaling import equilibration
 from .._problem.system import Point
-from .._vectors.maps import Diagonal, is_identity
+from .._vectors.maps import Map, Scaling, is_identity
 from .dense import DenseSteps, typical_sizes
 from .secant import SecantIteration, SecantModel
 from .secant_rules import FadingAnderson
-from .tangent import tangent_steps
+from .tangent import TangentSteps
 
 
 @dataclass(frozen=True)
@@ -31,18 +32,20 @@ _SMALL_OPENING = _SecantTerms(3, 0.1, 1.0)
 _RESCUE = _SecantTerms(25, 0.8, 30.0)
 # More pairs than this cost time and save no evaluations.
 _SECANT_PAIRS = 12
+# With less memory than this, their basis would break the bound on storage.
+_SECANT_MEMORY = 4
 # A rescue that gains less may be on the slope of a wrong basin, so damped steps get their turn first.
 _RESCUE_GAIN = 0.1
 # Poor moves in a row that end a phase: before secant steps have been tried, and after.
 _SHORT_PATIENCE, _PATIENCE = 2, 8
+# Plain steps that may pass without a gain of one percent.
+_PLAIN_PATIENCE = 100
 # Up to this n, all of J costs little more than one linear solve would.
 _SMALL = 50
 # Up to this n, all of J is still affordable as a last resort.
 DENSE_FALLBACK = 500
 # The lengths, relative to x, of the random jumps that are tried last, and how many a small problem gets.
-_JUMPS, _MOST_JUMPS = (0.3, 1.0, 0.1, 3.0), 16
-# Random products that estimate the row norms of J.
-_SCALING_PROBES = 4
+_JUMPS, _MOST_JUMPS = (0.3, 1.0, 3.0, 0.1), 16
 
 
 class DefaultMethod:
@@ -51,10 +54,12 @@ class DefaultMethod:
     def __init__(
         self, run: Run, settings: methods.AAA, preconditioner: Preconditioner, limit: int, dense_limit: int
     ) -> None:
-        self.run, self.settings, self.preconditioner, self.limit = run, settings, preconditioner, limit
+        self.run, self.preconditioner, self.limit = run, preconditioner, limit
         self.may_be_dense = run.space.total <= dense_limit
         self.is_small = self.may_be_dense and run.space.total <= _SMALL
+        self._has_secant = settings.secant_steps and (self.is_small or limit >= _SECANT_MEMORY)
         self._is_scaled = not is_identity(preconditioner.current) or preconditioner.name is not None
+        self._weights: Map = Scaling(run.space)
 
     def as_published(self) -> None:
         self.run.patience = 5 * _PATIENCE
@@ -63,7 +68,7 @@ class DefaultMethod:
     def safeguarded(self) -> None:
         run, point = self.run, self.run.start
         attracts = run.system.equations.is_fixed_point and not self._is_scaled
-        opens = self.settings.secant_steps and not run.system.has_derivative
+        opens = self._has_secant and not run.system.has_derivative
         if opens or attracts:
             point = self._secant_steps(point, _SMALL_OPENING if self.is_small else _OPENING, attracts, only_to_escape=not opens)
         if not self.is_small:
@@ -71,10 +76,12 @@ class DefaultMethod:
             point = run.best
         if self.may_be_dense:
             self._dense(point)
+        if attracts:
+            self._plain_steps()
         self._jumps()
 
     def _tangent_steps(self, point: Point, patience: float, damped: bool = True) -> Point:
-        return tangent_steps(self.run, point, self.preconditioner, self.limit, patience, damped)
+        return TangentSteps(self.run, self.preconditioner, self.limit, self._weights).advance(point, patience, damped)
 
     def _secant_steps(
         self, point: Point, terms: _SecantTerms, attracts: bool = False, only_to_escape: bool = False
@@ -87,7 +94,8 @@ class DefaultMethod:
         run.model = model.snapshot()
         iteration = SecantIteration(model, point, guarded=True, attracts=attracts)
         iteration.slack = terms.slack
-        iteration.calibrate(system)
+        if not attracts:  # a map brings its own step length
+            iteration.calibrate(system)
         record = [point.norm]
         while len(record) <= terms.steps or record[-1] <= terms.share * record[0]:
             x = iteration.propose()
@@ -104,54 +112,60 @@ class DefaultMethod:
         return point if iteration.attracts or point.norm < run.best.norm else run.best
 
     def _limited(self, point: Point) -> None:
-        """Tangent and secant steps in turn while either gains, then full steps, then the same with J scaled."""
+        """Tangent and secant steps in turn, for as long as some kind gains."""
         run, patience = self.run, _SHORT_PATIENCE
         while True:
             before = point.norm
             point = self._tangent_steps(point, patience)
             run.stop_if_at_floor()
-            if self.settings.secant_steps:
+            if not self._is_scaled and self._equilibrate(point):
+                continue
+            if self._has_secant and is_identity(self._weights):
                 self._secant_steps(point, _RESCUE)
             if run.best.norm >= _RESCUE_GAIN * point.norm:
                 if patience == _SHORT_PATIENCE:
                     patience = _PATIENCE
                     continue
                 # Newton's steps often converge through a rise in |F|: along a valley, or from kink to kink.
+                run.system.typical = max(run.system.typical, 1.0)
                 self._tangent_steps(run.best, 2 * _PATIENCE, damped=False)
                 if run.best.norm > 0.8 * before:
-                    if self._is_scaled or self.may_be_dense:
-                        return
-                    self._rescale()
+                    return
             point = run.best
 
-    def _rescale(self) -> None:
-        """Take M = D / r, for the sizes D of the unknowns and estimates r of the row norms of J D."""
-        run, space, xp = self.run, self.run.space, self.run.space.xp
-        point, width = run.best, math.sqrt(space.eps)
-        sizes = xp.maximum(xp.abs(point.x), xp.abs(run.start.x))
-        sizes = space.cast(xp.where(sizes > 0, sizes, xp.ones_like(sizes)))
-        rows = space.zeros()
-        for _ in range(_SCALING_PROBES):
-            change = run.system.residual(point.x + width * sizes * space.random(run.rng)) - point.f
-            rows = rows + space.cast(xp.abs(change))
-        scale = width * _SCALING_PROBES * sizes / rows
-        self.preconditioner = Preconditioner(Diagonal(space, xp.where(xp.isfinite(scale), scale, sizes)))
-        run.system.typical, self._is_scaled = 1.0, True
+    def _equilibrate(self, point: Point) -> bool:
+        """Look once for bad scaling, and from then on work with R J D if there is any."""
+        self._is_scaled = True
+        scales = equilibration(self.run.system, self.run.start, point, self.run.rng)
+        if scales is not None:
+            self._weights, self.preconditioner = scales[0], Preconditioner(scales[1])
+        return scales is not None
 
     def _dense(self, point: Point) -> None:
-        run = self.run
-        typical = typical_sizes(run.system, run.start)
-        DenseSteps(run, point, typical).advance(_PATIENCE)
+        run, typical = self.run, typical_sizes(self.run.system, self.run.start)
+        patience = _PATIENCE if self.is_small else _SHORT_PATIENCE
+        DenseSteps(run, point, typical).advance(patience)
         run.stop_if_at_floor()
-        DenseSteps(run, run.best, np.ones_like(typical), careful=True).advance(_PATIENCE)
+        DenseSteps(run, run.best, np.ones_like(typical), careful=True).advance(patience)
         run.stop_if_at_floor()
         if point is not run.start and not run.tolerance.accepts_last(run.best, at_floor=False):
-            DenseSteps(run, run.start, typical).advance(_PATIENCE)  # the steps before may have chosen the basin
+            DenseSteps(run, run.start, typical).advance(patience)  # the steps before may have chosen the basin
+
+    def _plain_steps(self) -> None:
+        """A map can be a contraction in a norm of its own, in which no other step knows the way down."""
+        run, point = self.run, self.run.start
+        mark, idle = point.norm, 0
+        while idle < _PLAIN_PATIENCE and not run.tolerance.accepts_last(run.best, at_floor=False):
+            point = run.system.evaluate(point.x - point.f)
+            if not point.norm < run.start.norm / math.sqrt(run.space.eps):
+                return
+            run.move(point, "plain")
+            mark, idle = (point.norm, 0) if point.norm < 0.99 * mark else (mark, idle + 1)
 
     def _jumps(self) -> None:
         """At a local minimum of |F| or a stationary start, go on from random points nearby."""
         run, space = self.run, self.run.space
-        for attempt in range(min(2 * space.total, _MOST_JUMPS) if self.is_small else 1):
+        for attempt in range(min(2 * space.total + 1, _MOST_JUMPS) if self.is_small else 1):
             before = run.best
             if run.tolerance.accepts_last(before, at_floor=False):
                 return
@@ -159,7 +173,8 @@ class DefaultMethod:
             direction = space.random(run.rng)
             if space.is_complex:
                 direction = direction + 1j * space.random(run.rng)
-            point = run.system.evaluate(before.x + length / space.norm(direction) * direction)
+            direction = direction * (length / space.norm(direction))
+            point = min((run.system.evaluate(before.x + way * direction) for way in (1, -1)), key=lambda p: p.norm)
             if not point.norm < run.start.norm / space.eps:
                 continue
             run.move(point, "jump")

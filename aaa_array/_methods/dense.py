@@ -59,7 +59,7 @@ def host_jacobian(system: System, point: Point, typical: Host, central: bool = F
 def typical_sizes(system: System, start: Point) -> Host:
     """The size below which an unknown counts as zero: its size at the start, or 1."""
     sizes = np.abs(system.space.gather(start.x))
-    return np.where(sizes > 0, np.minimum(sizes, 1.0), 1.0)
+    return np.where(sizes > 0, np.minimum(sizes, 1.0), 1.0 if sizes.any() else system.typical)
 
 
 def _inverse(run: Run, jacobian: Host) -> Map:

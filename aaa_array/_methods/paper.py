@@ -49,13 +49,13 @@ class PaperMethod:
         reference = Reference(point.norm)
         while True:
             step = -m.apply(model.solve(point.f))
-            trial = backtrack(system, point, step, reference, _BACKTRACKS) if self.guarded else None
+            trial = backtrack(system.evaluate, point, step, reference, _BACKTRACKS) if self.guarded else None
             kind = "tangent"
             if not self.guarded:
                 trial = system.evaluate(point.x + step)
             elif trial is None:  # if the plain step fails too, stay, and let the model learn
                 plain = -beta * m.apply(run.space.copy(point.f))
-                trial, kind = backtrack(system, point, plain, reference, _BACKTRACKS) or point, "plain"
+                trial, kind = backtrack(system.evaluate, point, plain, reference, _BACKTRACKS) or point, "plain"
             run.move(trial, kind)
             reference.add(trial.norm)
             self._learn(run, model, compose(system.jacobian(point), m))

@@ -2,11 +2,12 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
 from .._factors import small
-from .._problem.system import Point, System
+from .._problem.system import Point
 from .._vectors.arrays import Array, Host
 
 # A step is judged against the largest of this many recent residuals (Grippo, Lampariello and Lucidi),
@@ -31,11 +32,11 @@ class Reference:
         return trial.norm < max(self._recent) - _SUFFICIENT * predicted_decrease
 
 
-def backtrack(system: System, point: Point, step: Array, reference: Reference, trials: int) -> Point | None:
+def backtrack(evaluate: Callable[[Array], Point], point: Point, step: Array, reference: Reference, trials: int) -> Point | None:
     """The first point along a Newton-like step that the reference admits, also past NaN and inf."""
     t = 1.0
     for _ in range(trials):
-        trial = system.evaluate(point.x + (step if t == 1 else t * step))
+        trial = evaluate(point.x + (step if t == 1 else t * step))
         if reference.admits(trial, t * point.norm):
             return trial
         if trial.norm == point.norm:  # the step is lost in the rounding of x or of F

@@ -14,7 +14,7 @@ from .. import methods
 from .._factors import small
 from .._factors.lowrank import LowRank
 from .._factors.span import Span
-from .._problem.system import WIDENINGS, Point, System, is_resolved
+from .._problem.system import Point, System
 from .._vectors.arrays import Array, Host
 from .._vectors.maps import Deferred, Map, Scaling, compose, is_identity
 from .._vectors.space import Space
@@ -32,6 +32,8 @@ _BACKTRACKS = 4
 # Plain iteration away from a repelling fixed point is followed this far, in steps and in growth.
 _ESCAPE_STEPS = 200
 _ESCAPE_GROWTH = 1e6
+# If it raises the residual by the first factor, it goes on until the second share of the peak is left.
+_REPELLED, _ARRIVED = 1.2, 0.01
 
 _RULES: dict[type, type[rules.Rule]] = {
     methods.Anderson1: rules.AndersonTypeOne,
@@ -115,6 +117,7 @@ class SecantIteration:
         self.kind = "secant"
         self.failures = 0  # times that the model was dropped since the best point was found
         self.escaped = 0  # plain steps in a row away from a repelling point
+        self._escape = start.norm, start.norm  # the first and the largest residual among them
         self._best = start
         self._recent = deque([start.norm], _WINDOW)
         self._stand_at(start)
@@ -122,7 +125,7 @@ class SecantIteration:
     def _stand_at(self, point: Point) -> None:
         self.model.make_room(np.zeros(self.model.span.capacity))
         self.point, self._g = point, self.model.coordinates(point.f)
-        self._length, self._backtracks = 0.5**self.failures, 0
+        self._length, self._backtracks = 0.5 ** (self.failures % _BACKTRACKS), 0
 
     def propose(self) -> Array:
         self._g = self.model.make_room(self._g)
@@ -132,14 +135,22 @@ class SecantIteration:
     def _direction(self) -> Host:
         rule, g = self.model.rule, self._g
         z = -rule.apply(g) if np.isfinite(g).all() else g
-        self.kind = "secant" if rule.memory else "plain"
-        if self.attracts and self.escaped < _ESCAPE_STEPS and np.vdot(z, g).real > 0:
+        self.kind = "plain" if rule.is_blank else "secant"
+        if self.attracts and self.escaped < _ESCAPE_STEPS and (self._is_escaping() or np.vdot(z, g).real > 0):
             self.escaped += 1
             self.kind = "plain"
-            return -rule.beta * g
+            return -self.model.settings.damping * g
         self.attracts &= self.escaped < _ESCAPE_STEPS
         self.escaped = 0
         return z
+
+    def _is_escaping(self) -> bool:
+        """Once plain steps have raised the residual, other parts of x may be repelled for a while yet."""
+        norm = self.point.norm
+        if not self.escaped:
+            self._escape = norm, norm
+        first, peak = self._escape = self._escape[0], max(self._escape[1], norm)
+        return peak > _REPELLED * first and norm > _ARRIVED * peak
 
     def calibrate(self, system: System) -> None:
         """Fit beta to the scale and sign of J, from one difference along F, which is also the first pair."""
@@ -149,16 +160,17 @@ class SecantIteration:
         z = g / -small.norm(g)
         step = model.step(z)
         length = model.space.norm(step)
-        for widening in WIDENINGS if 0 < length < math.inf else ():
-            t = widening * system.difference_width(self.point) / length
-            probe = system.evaluate(self.point.x + t * step, model.measure)
-            if probe.norm == math.inf:
-                return
-            y = model.coordinates(probe.f) - g
-            if is_resolved(small.norm(y), small.norm(g), model.space.eps):
-                model.rule.beta *= plain_step_length(np.vdot(z, y).real / t, small.norm(y) / t)
-                model.rule.learn(t * z, y, g)
-                return
+        if not 0 < length < math.inf:
+            return
+        probe, width = system.probe(self.point, step * (1 / length), model.measure)
+        if probe.norm == math.inf:
+            return
+        s, y = z * (width / length), model.coordinates(probe.f) - g
+        gain = small.norm(y) / small.norm(s)
+        if 0 < gain < math.inf:
+            beta = plain_step_length(np.vdot(z, y).real / small.norm(s), gain)
+            model.rule.beta *= beta
+            model.rule.learn(s, y, g)
 
     def receive(self, trial: Point, is_proposed: bool = True) -> bool:
         """Learn from the residual at the proposed x, or at another. Returns whether `point` moved."""
@@ -166,7 +178,9 @@ class SecantIteration:
             self.attracts, self.escaped = False, 0  # plain iteration diverges, so it has no say
             self._stand_at(self._best)
             return False
-        if self.guarded and not self.escaped and not trial.norm <= self._ceiling():
+        if not self.escaped and self._is_repelled(trial):
+            self.escaped, self._escape = 1, (self.point.norm, trial.norm)
+        if self.guarded and not (self.escaped or trial.norm <= self._ceiling()):
             self._retreat(trial)
             return False
         g = self.learn(trial, is_proposed)
@@ -188,6 +202,13 @@ class SecantIteration:
             model.rule.learn(s, g - self._g, self._g)
         return g
 
+    def _is_repelled(self, trial: Point) -> bool:
+        """Whether a plain step raised the residual without reversing it. No shorter one would do better."""
+        is_plain = self.attracts and self.model.rule.is_blank
+        if not is_plain or not self.point.norm < trial.norm < _ESCAPE_GROWTH * max(1.0, self._best.norm):
+            return False
+        return self.model.space.dot(self.point.f, trial.f).real > 0
+
     def _ceiling(self) -> float:
         return max(*self._recent, self.slack * self._best.norm)
 
@@ -198,11 +219,9 @@ class SecantIteration:
             overshoot = self.point.norm / trial.norm if trial.norm < math.inf else 0.25
             self._length *= min(max(overshoot, 1e-4), 0.5)
             return
-        length = self._length if self.point is self._best else 1.0
         self.failures += 1
         self.model.rule.reset()
         self._stand_at(self._best)
-        self._length = min(self._length, length)
 
 
 class SafeIteration(SecantIteration):

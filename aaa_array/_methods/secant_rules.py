@@ -21,6 +21,11 @@ class Rule:
 
     def reset(self) -> None:
         """Forget every pair."""
+        self._count = 0
+
+    @property
+    def is_blank(self) -> bool:
+        return not self._count
 
     def learn(self, s: Host, y: Host, g: Host) -> None:
         """Take in the pair from a step made at residual g."""
@@ -117,7 +122,7 @@ class BroydenBad(Rule):
 
     def reset(self) -> None:
         self._core = np.zeros((self.size, self.size), self.dtype)
-        self._rank = 0
+        self._count = 0
 
     def apply(self, g: Host) -> Host:
         return self.beta * g + self._core @ g
@@ -126,10 +131,10 @@ class BroydenBad(Rule):
         return self.beta * v + self._core.conj().T @ v
 
     def learn(self, s: Host, y: Host, g: Host) -> None:
-        if self._rank == self.memory and not self.is_exact:
-            self._rank = 3 * self.memory // 4  # leaves room for a run of updates between two SVDs
+        if self._count == self.memory and not self.is_exact:
+            self._count = 3 * self.memory // 4  # leaves room for a run of updates between two SVDs
             left, values, right = np.linalg.svd(self._core)
-            self._core = (left[:, : self._rank] * values[: self._rank]) @ right[: self._rank]
+            self._core = (left[:, : self._count] * values[: self._count]) @ right[: self._count]
         self._add(s, y, self._apply_adjoint(s) if self.is_type_one else y)
 
     def _add(self, s: Host, y: Host, t: Host) -> None:
@@ -137,11 +142,11 @@ class BroydenBad(Rule):
         update = np.outer((s - self.apply(y)) / np.vdot(t, y), t.conj())
         if np.isfinite(update).all():
             self._core += update
-            self._rank = min(self._rank + 1, self.memory)
+            self._count = min(self._count + 1, self.memory)
 
     def needed(self) -> Host:
         left, _, right = np.linalg.svd(self._core)
-        return np.concatenate((left[:, : self._rank], right[: self._rank].conj().T), axis=1)
+        return np.concatenate((left[:, : self._count], right[: self._count].conj().T), axis=1)
 
     def change_basis(self, change: Host) -> None:
         self._core = change @ self._core @ change.conj().T

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._vectors.arrays import Array, as_array, is_complex, library
+from .._vectors.arrays import Array, as_array, library
 from .._vectors.maps import Map, Scaling
 from .._vectors.matrices import is_sparse, matrix_map
-from .._vectors.space import NeedsComplex, Space
+from .._vectors.space import Space
 
 
 class Caller:
@@ -50,7 +50,7 @@ def is_operator(value: Any) -> bool:
 def as_map(value: Any, space: Space, name: str, call: Caller) -> Map:
     """A number, a dense or sparse matrix, a LinearOperator or a callable."""
     if isinstance(value, int | float | complex | np.number) and not isinstance(value, bool):
-        _check_field(np.asarray(value).dtype, space, name)
+        space.check_field(np.asarray(value).dtype, name)
         return Scaling(space, complex(value) if np.iscomplexobj(value) else float(value))
     if is_operator(value):
         # SciPy's operators convert to NumPy, unless made for another library with xp=.
@@ -58,12 +58,12 @@ def as_map(value: Any, space: Space, name: str, call: Caller) -> Map:
         if on_host or library(value) == "cupy":
             space.check_library(value, name)
         _check_shape(getattr(value, "shape", None), space, name)
-        _check_field(getattr(value, "dtype", None), space, name)
+        space.check_field(getattr(value, "dtype", None), name)
         return UserOperator(space, value, name, call)
     if not is_sparse(value):
         plain = isinstance(value, list | tuple)
         value = as_array(value, name)
-        _check_field(value.dtype, space, name)
+        space.check_field(value.dtype, name)
         if plain and library(value) != space.library:
             value = space.upload(value)
         if (value.ndim != 2 or space.size == 1) and np.prod(tuple(value.shape)) == space.size**2:
@@ -71,7 +71,7 @@ def as_map(value: Any, space: Space, name: str, call: Caller) -> Map:
             value = space.xp.reshape(value, (space.size, space.size))
     space.check_library(value, name)
     _check_shape(value.shape, space, name)
-    _check_field(value.dtype, space, name)
+    space.check_field(value.dtype, name)
     return matrix_map(space, value)
 
 
@@ -80,8 +80,3 @@ def _check_shape(shape: Any, space: Space, name: str) -> None:
         return
     local = " With comm, it must map this rank's slice to this rank's slice." if space.comm else ""
     raise ValueError(f"{name} has shape {tuple(shape)}, but must be {space.size} by {space.size}.{local}")
-
-
-def _check_field(dtype: Any, space: Space, name: str) -> None:
-    if is_complex(dtype) and not space.is_complex:
-        raise NeedsComplex(name)

@@ -15,6 +15,8 @@ from .operators import Caller, as_map
 
 # Factors on the width of a difference, tried in turn while the change in F is lost in its rounding.
 WIDENINGS = (1.0, 1e4, 1e8)
+# A difference that multiplies the residual by this has overshot the root by as much.
+_FAR_TOO_LONG = 1e3
 
 
 def is_resolved(change: float, residual: float, eps: float) -> bool:
@@ -174,6 +176,26 @@ class System:
 
     def difference_width(self, point: Point) -> float:
         return math.sqrt(self.space.eps) * max(self.space.norm(point.x), self.typical)
+
+    def probe(self, point: Point, direction: Array, measure: Callable[[Array], float]) -> tuple[Point, float]:
+        """A point at a difference's distance along a unit direction, and that distance.
+
+        At x = 0 only F can tell the scale of x, so a probe that F finds far too long lowers `typical`.
+        """
+        widenings = iter(WIDENINGS)
+        widening = next(widenings)
+        while True:
+            width = widening * self.difference_width(point)
+            probe = self.evaluate(point.x + width * direction, measure)
+            is_long = widening == 1 and _FAR_TOO_LONG * point.norm < probe.norm
+            if is_long and self.typical > self.space.tiny**0.25 and not self.space.peak(point.x):
+                self.typical /= _FAR_TOO_LONG**2
+                continue
+            change = abs(probe.norm - point.norm)
+            if change < math.inf and not is_resolved(change, point.norm, self.space.eps):
+                change = self.space.norm(probe.f - point.f)
+            if change == math.inf or is_resolved(change, point.norm, self.space.eps) or not (widening := next(widenings, 0)):
+                return probe, width
 
     def _difference(self, point: Point, unit_directions: bool) -> Callable[[Array], Array]:
         space, width, is_settled = self.space, self.difference_width(point), False

@@ -31,6 +31,7 @@ class Space:
         self.is_single = self.eps > 1e-10
         self.itemsize = (4 if self.is_single else 8) * (2 if self.is_complex else 1)
         self.total, self.offset = size, 0
+        self._conferred: set[str] = set()
         if comm is not None:
             sizes = np.zeros(comm.Get_size())
             sizes[comm.Get_rank()] = size
@@ -117,9 +118,23 @@ class Space:
     def adopt(self, value: Any, name: str) -> Array:
         """A user's array as a vector of this space. It may share the user's buffer."""
         value = self.receive(value, name)
-        if value.dtype != self.dtype and is_complex(value.dtype) and not self.is_complex:
-            raise NeedsComplex(name)
+        if value.dtype != self.dtype or self.comm is not None:
+            self.check_field(value.dtype, name)
         return self.cast(value)
+
+    def check_field(self, dtype: Any, name: str) -> None:
+        """Raise NeedsComplex if `name` is complex and this space is not. Ranks confer once for each name."""
+        if self.is_complex:
+            return
+        found = is_complex(dtype)
+        if self.comm is not None:
+            if name not in self._conferred:
+                self._conferred.add(name)
+                found = self.any_rank(found)
+            elif found:
+                raise TypeError(f"{name} was real and is now complex; with comm, start from complex vectors")
+        if found:
+            raise NeedsComplex(name)
 
     def check_library(self, thing: Any, name: str) -> None:
         owner = library(thing)

@@ -1,0 +1,107 @@
+"""Run under mpiexec by test_mpi.py. Every rank compares its slice with a run of its own on all of x."""
+
+import sys
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from numpy.testing import assert_allclose
+
+from aaa_array import Accelerator, Status, fixed_point, gallery, inverse, root, solve
+
+WORLD = MPI.COMM_WORLD
+
+
+class ReductionsOnly:
+    """A communicator that counts its reductions and can do nothing else."""
+
+    Get_rank, Get_size = WORLD.Get_rank, WORLD.Get_size
+    reductions = 0
+
+    def Allreduce(self, *args):
+        self.reductions += 1
+        WORLD.Allreduce(*args)
+
+
+def distributed(function, mine):
+    return lambda part: function(np.concatenate(WORLD.allgather(part)))[mine]
+
+
+def agree(result):
+    assert len(set(WORLD.allgather((result.status, result.nit, result.nfev, result.residual_norm)))) == 1
+
+
+def same_answers(mine, side):
+    a, problem = gallery.convection_diffusion(side), gallery.bratu(side, 3.0)
+    b = np.random.default_rng(0).standard_normal(side**2)
+    runs = [(solve, a.dot, b, {}), (solve, (a * (1 + 1j)).dot, b, {}), (root, problem.fun, problem.x0, {})]
+    runs += [(root, problem.fun, problem.x0, {"M": 0.25}), (root, problem.fun, problem.x0, {"method": "anderson2"})]
+    runs += [(fixed_point, lambda x: x - problem.fun(x) / 4, problem.x0, {"method": "broyden1"})]
+    for entry, function, vector, options in runs:
+        comm = ReductionsOnly()
+        alone = entry(function, vector, rtol=1e-9, **options)
+        result = entry(distributed(function, mine), vector[mine], rtol=1e-9, comm=comm, **options)
+        agree(result)
+        assert result.success
+        assert_allclose(result.x, alone.x[mine], atol=1e-6)
+        assert (result.inverse_jacobian @ vector[mine]).shape == result.x.shape
+        if side > 10:
+            assert comm.reductions <= 3 * (result.nfev + result.njvp), (options, comm.reductions, result)
+    product = inverse(distributed(a.dot, mine), like=b[mine], comm=WORLD) @ b[mine]
+    assert_allclose(distributed(a.dot, mine)(product), b[mine], atol=1e-6)
+
+
+def events_on_one_rank(mine, side):
+    problem, is_last = gallery.bratu(side, 3.0), WORLD.rank == WORLD.size - 1
+    for at in range(12):
+        calls = iter(range(10**6))
+
+        def faulty(x, at=at, calls=calls):
+            f = distributed(problem.fun, mine)(x)
+            return f * np.nan if next(calls) == at and is_last else f
+
+        result = root(faulty, problem.x0[mine], comm=WORLD)
+        agree(result)
+        assert result.status is (Status.CONVERGED if at else Status.NOT_FINITE)
+
+    def stop(state):
+        if is_last:
+            raise StopIteration
+
+    assert root(distributed(problem.fun, mine), problem.x0[mine], comm=WORLD, callback=stop).status is Status.STOPPED
+    shift = 1j if is_last else 1.0
+    assert_allclose(root(lambda x: x - shift, problem.x0[mine], comm=WORLD).x, shift)
+    assert_allclose(solve(lambda v: shift * v, 1 + problem.x0[mine], comm=WORLD).x, 1 / shift)
+    assert_allclose(solve(shift, 1 + problem.x0[mine], comm=WORLD).x, 1 / shift)
+    hopeless = root(lambda x: x * x + 4, 1 + problem.x0[mine], comm=WORLD)
+    agree(hopeless)
+    assert hopeless.status is Status.STAGNATED
+
+
+def own_loop(mine, side):
+    def g(x):
+        return np.cos(x) + np.roll(x, 1) / 10
+
+    x = np.linspace(0, 1, side**2)
+    part, alone, together = x[mine], Accelerator(), Accelerator(comm=WORLD)
+    for _ in range(6):
+        x, part = alone.step(x, g(x)), together.step(part, distributed(g, mine)(part))
+    assert_allclose(part, x[mine], atol=1e-9)
+
+
+def main():
+    for side in (3, 30):
+        n = side**2
+        uneven = [n * k**2 // WORLD.size**2 for k in range(WORLD.size + 1)]
+        for cuts in (uneven, [0, 0, *uneven[2:]]):  # the second leaves rank 0 empty
+            mine = slice(cuts[WORLD.rank], cuts[WORLD.rank + 1])
+            for check in (same_answers, events_on_one_rank, own_loop):
+                check(mine, side)
+    for options in ({"M": "jacobi"}, {"method": "aaa-greedy"}, {"B0": np.eye(2)}, {"M": np.ones((2, 4))}):
+        with pytest.raises(ValueError, match="comm"):
+            solve(np.eye(2), np.ones(2), comm=WORLD, **options)
+    sys.stdout.write("rank passed\n")
+
+
+if __name__ == "__main__":
+    main()

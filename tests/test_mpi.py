@@ -1,0 +1,33 @@
+"""Real ranks under mpiexec."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from .backends import PROJECT, need
+
+
+def mpiexec(ranks, *arguments):
+    need("mpi4py")
+    program = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    if program is None and not os.environ.get("AAA_REQUIRE_ALL"):
+        pytest.skip("no mpiexec")
+    environment = os.environ | {"PYTHONPATH": str(PROJECT), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    command = [program, "-n", str(ranks), sys.executable, "-m", "mpi4py", *arguments]
+    done = subprocess.run(command, cwd=PROJECT, env=environment, capture_output=True, text=True, timeout=500)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_give_the_one_rank_answer(ranks):
+    assert mpiexec(ranks, "tests/mpi_checks.py").count("rank passed") == ranks
+
+
+def test_the_halo_exchange_example():
+    peaks = {mpiexec(ranks, "examples/bratu_mpi.py", "30").split("max u = ")[1][:7] for ranks in (1, 2)}
+    assert len(peaks) == 1
