@@ -1,10 +1,26 @@
 """The problems of the benchmarks."""
 
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse
+
+from aaa_array import gallery
+
+
+@dataclass
+class Case:
+    """`function` is v -> A v and `vector` is b; or they are F and x0."""
+
+    name: str
+    function: Callable[[Any], Any]
+    vector: Any
+    preconditioner: Any = None
+    is_symmetric: bool = False
 
 
 def read_libsvm(path: Path) -> tuple[Any, Any]:
@@ -16,3 +32,57 @@ def read_libsvm(path: Path) -> tuple[Any, Any]:
             labels.append(float(fields[0]))
     rows, columns, values = np.array(entries).T
     return scipy.sparse.csr_array((values, (rows.astype(int), columns.astype(int) - 1))), np.array(labels)
+
+
+def linear_problems(sides: Iterable[int]) -> Iterator[Case]:
+    """Grid matrices, plain and with a fast Poisson solver as M. Plain ones stop short of 10^6."""
+    for side in sides:
+        matrices = {
+            "poisson": gallery.poisson(side),
+            "convection": gallery.convection_diffusion(side, 20),
+            "helmholtz": gallery.helmholtz(side),
+        }
+        for name, matrix in matrices.items():
+            if side**2 < 10**6:
+                yield _linear_case(name, matrix, None)
+            if name != "poisson":  # which its own inverse solves in one step
+                yield _linear_case(f"{name}, M", matrix, gallery.fast_poisson(side))
+
+
+def matrix_market_problems(folder: Path) -> Iterator[Case]:
+    """Every square matrix in a folder of .mtx or .mtx.gz files."""
+    for path in sorted(Path(folder).glob("*.mtx*")):
+        matrix = scipy.sparse.csr_array(scipy.io.mmread(path, spmatrix=False)) * 1.0
+        if matrix.shape[0] == matrix.shape[1]:
+            yield _linear_case(path.name.partition(".")[0], matrix, None)
+
+
+def _linear_case(name: str, matrix: Any, preconditioner: Any) -> Case:
+    b = matrix @ np.random.default_rng(0).standard_normal(matrix.shape[0])
+    is_symmetric = matrix.dtype.kind == "f" and not (matrix != matrix.T).nnz
+    return Case(name, matrix.dot, b, preconditioner, is_symmetric)
+
+
+def generated_classes(samples: int, n: int) -> tuple[Any, Any]:
+    """Binary features with noisy, linearly separable labels."""
+    rng = np.random.default_rng(0)
+    features = (rng.random((samples, n)) < rng.uniform(0.02, 0.5, n)) * 1.0
+    features[:, 0] = 1.0
+    scores = features @ rng.standard_normal(n) + rng.standard_normal(samples)
+    return features, scores > np.median(scores)
+
+
+def nonlinear_problems(sides: Iterable[int]) -> Iterator[Case]:
+    dense = {
+        "H-equation 0.9": gallery.h_equation(100, 0.9),
+        "H-equation 0.9999": gallery.h_equation(1000, 0.9999),
+        "elastic net": gallery.elastic_net(100),
+        "logistic": gallery.logistic_regression(*generated_classes(5000, 300), penalty=1e-4),
+    }
+    for name, problem in dense.items():
+        yield Case(name, problem.fun, problem.x0)
+    for side in sides:
+        for name, problem in (("bratu", gallery.bratu(side)), ("burgers", gallery.burgers(side))):
+            if side**2 < 10**5:  # divided by the diagonal, so that x - F is a sound step for Anderson
+                yield Case(name, lambda x, fun=problem.fun: fun(x) / 4, problem.x0)
+            yield Case(f"{name}, M", problem.fun, problem.x0, gallery.fast_poisson(side))

@@ -94,8 +94,7 @@ class DefaultMethod:
         run.model = model.snapshot()
         iteration = SecantIteration(model, point, guarded=True, attracts=attracts)
         iteration.slack = terms.slack
-        if not attracts:  # a map brings its own step length
-            iteration.calibrate(system)
+        iteration.calibrate(system)
         record = [point.norm]
         while len(record) <= terms.steps or record[-1] <= terms.share * record[0]:
             x = iteration.propose()

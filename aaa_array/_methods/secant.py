@@ -118,6 +118,7 @@ class SecantIteration:
         self.failures = 0  # times that the model was dropped since the best point was found
         self.escaped = 0  # plain steps in a row away from a repelling point
         self._escape = start.norm, start.norm  # the first and the largest residual among them
+        self._expands = False  # the map stretches the residual at the start
         self._best = start
         self._recent = deque([start.norm], _WINDOW)
         self._stand_at(start)
@@ -150,7 +151,8 @@ class SecantIteration:
         if not self.escaped:
             self._escape = norm, norm
         first, peak = self._escape = self._escape[0], max(self._escape[1], norm)
-        return peak > _REPELLED * first and norm > _ARRIVED * peak
+        expands, self._expands = self._expands, False
+        return expands or (peak > _REPELLED * first and norm > _ARRIVED * peak)
 
     def calibrate(self, system: System) -> None:
         """Fit beta to the scale and sign of J, from one difference along F, which is also the first pair."""
@@ -169,7 +171,8 @@ class SecantIteration:
         gain = small.norm(y) / small.norm(s)
         if 0 < gain < math.inf:
             beta = plain_step_length(np.vdot(z, y).real / small.norm(s), gain)
-            model.rule.beta *= beta
+            model.rule.beta *= abs(beta) if self.attracts else beta
+            self._expands = self.attracts and np.vdot(z, y).real < 0
             model.rule.learn(s, y, g)
 
     def receive(self, trial: Point, is_proposed: bool = True) -> bool:

@@ -53,9 +53,9 @@ class TangentSteps:
         reference, best, mark = Reference(here.norm), point, here.norm
         forcing, poor = _FIRST_FORCING, 0
         while poor < patience and 0 < here.norm < math.inf:
-            share = forcing
-            if point.norm > run.tolerance.norm:  # no need to solve far beyond the tolerance
-                share = max(forcing, 0.5 * run.tolerance.norm / point.norm)
+            # No need to solve far beyond the tolerance; past it, x settles a digit at a time.
+            needed = run.tolerance.norm / point.norm
+            share = max(forcing, 0.5 * needed if needed < 1 else _FIRST_FORCING)
             step, is_solved = self._newton_step(point, here, share * here.norm)
             if step is None:
                 break

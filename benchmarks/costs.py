@@ -1,0 +1,113 @@
+"""What an update costs, and what reuse and low rank save. Writes its tables into docs/benchmarks.md."""
+
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from aaa_array import gallery, inverse, root, solve
+from aaa_array._factors.memory import FIRST, slow_mode_count
+
+from .report import hardware, publish, table
+
+MEMORY = 24
+
+
+class Timed:
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function, self.calls, self.seconds = function, 0, 0.0
+
+    def __call__(self, v: Any) -> Any:
+        began = time.perf_counter()
+        value = self.function(v)
+        self.calls, self.seconds = self.calls + 1, self.seconds + time.perf_counter() - began
+        return value
+
+
+def traced(run: Callable[[], Any], n: int) -> tuple[Any, float]:
+    """The result, and the peak storage in vectors."""
+    tracemalloc.start()
+    result, peak = run(), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return result, peak / (8 * n)
+
+
+def _update_seconds(a: Any, memory: int | None) -> float:
+    """By the difference of two runs, which leaves out the first cycle and the touching of new pages."""
+    totals = []
+    for updates in (MEMORY + 17, MEMORY + 5 * 17):
+        product, began = Timed(a.dot), time.perf_counter()
+        solve(product, np.sin(np.arange(a.shape[0])), memory=memory, rtol=0, maxiter=updates)
+        totals.append(time.perf_counter() - began - product.seconds)
+    return (totals[1] - totals[0]) / (4 * 17)
+
+
+def _read_seconds(rows: int, n: int) -> float:
+    """One pass by BLAS, which is the fastest read that NumPy has."""
+    block, v = np.ones((rows, n)), np.ones(n)
+    timer = Timed(block.__matmul__)
+    for _ in range(10):
+        timer(v)
+    return timer.seconds / timer.calls
+
+
+def update_costs() -> str:
+    kept = slow_mode_count(MEMORY) + 1
+    in_use = FIRST + 2 * kept + (MEMORY - kept + 1) // 2 + 1  # the mean over a cycle
+    rows = []
+    for side in (1000, 3163):
+        n, a = side**2, gallery.convection_diffusion(side)
+        update, short, read = np.median(
+            [(_update_seconds(a, MEMORY), _update_seconds(a, None), _read_seconds(in_use, n)) for _ in range(3)], axis=0
+        )
+        peak = traced(lambda a=a, n=n: solve(a, np.ones(n), memory=MEMORY, maxiter=60), n)[1]
+        times = (f"{1e3 * t:.1f}" for t in (update, 2 * read))
+        rows.append([f"{n:,}", *times, f"{update / read / 2:.2f}", f"{8e-9 * in_use * n / read:.0f}", f"{1e3 * short:.1f}", f"{peak:.1f}"])
+    header = ["n", "Update, ms", f"Reading {in_use} vectors twice, ms", "Ratio", "GB/s", "Short update, ms", "Peak vectors"]
+    return table(header, rows)
+
+
+def reuse() -> str:
+    rows, sides = [], np.random.default_rng(0).standard_normal((10, 10_000))
+    for make in (gallery.poisson, gallery.convection_diffusion, gallery.helmholtz):
+        apart, together = Timed(make(100).dot), Timed(make(100).dot)
+        operator = inverse(together, like=sides[0], rtol=1e-8)
+        for b in sides:
+            assert solve(apart, b, rtol=1e-8).success
+            operator @ b
+        rows.append([make.__name__, apart.calls, together.calls, f"{together.calls / apart.calls:.2f}"])
+    return table(["Matrix", "Products, separate solves", "Through `inverse(A)`", "Ratio"], rows)
+
+
+def low_rank(n: int = 10**6) -> str:
+    """F(x) = x + L tanh(R x) - b, with four strong factors in L and twelve weak ones."""
+    rng = np.random.default_rng(0)
+    right = rng.standard_normal((16, n)) / np.sqrt(n)
+    left, b = right * np.r_[8.0, 4, 2, 1, np.full(12, 0.1)][:, None], rng.standard_normal(n)
+    products = {
+        "jvp": lambda x, v: v + (right @ v / np.cosh(right @ x) ** 2) @ left,
+        "vjp": lambda x, v: v + (left @ v / np.cosh(right @ x) ** 2) @ right,
+    }
+    rows = []
+    for method in ("aaa-greedy", "aaa-random"):
+        for memory in (8, 24):
+            options = {"method": method, "B0": 1, "memory": memory, "rtol": 1e-10} | products
+            began = time.perf_counter()
+            result, peak = traced(lambda o=options: root(lambda x: x + np.tanh(right @ x) @ left - b, 0 * b, **o), n)
+            seconds = f"{time.perf_counter() - began:.1f}"
+            rows.append([method, memory, result.status.name, result.nit, result.njvp, result.nvjp, seconds, f"{peak:.0f}"])
+    return table(["Method", "Memory", "Status", "Steps", "J v", "J^H v", "Seconds", "Peak vectors"], rows)
+
+
+def multigrid() -> str:
+    a = gallery.poisson(1000)
+    result = solve(a, np.ones(10**6), M="amg", rtol=1e-8)
+    return f'`M="amg"` on Poisson with 10^6 unknowns, to 1e-8: {result.status.name} in {result.nit} updates.'
+
+
+if __name__ == "__main__":
+    publish("benchmarks.md", "update", f"Measured on {hardware()}.\n\n{update_costs()}")
+    for section, make in (("reuse", reuse), ("low rank", low_rank), ("multigrid", multigrid)):
+        publish("benchmarks.md", section, make())

@@ -1,0 +1,34 @@
+"""Markdown tables, and the marked sections of the docs that they go into."""
+
+import os
+import platform
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import scipy
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return (
+        f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores; "
+        f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"
+    )
+
+
+def publish(page: str, section: str, text: str) -> None:
+    """Print the text, and put it between `<!-- section -->` and `<!-- end -->` on a page of the docs."""
+    print(text, flush=True)
+    path, opening = DOCS / page, f"<!-- {section} -->"
+    before, rest = path.read_text().split(opening)
+    path.write_text(f"{before}{opening}\n{text}\n{rest[rest.index('<!-- end -->') :]}")
