@@ -36,10 +36,10 @@ def traced(run: Callable[[], Any], n: int) -> tuple[Any, float]:
 
 def _update_seconds(a: Any, memory: int | None) -> float:
     """By the difference of two runs, which leaves out the first cycle and the touching of new pages."""
-    totals = []
+    totals, b = [], np.random.default_rng(0).standard_normal(a.shape[0])
     for updates in (MEMORY + 17, MEMORY + 5 * 17):
         product, began = Timed(a.dot), time.perf_counter()
-        solve(product, np.sin(np.arange(a.shape[0])), memory=memory, rtol=0, maxiter=updates)
+        solve(product, b, memory=memory, rtol=0, maxiter=updates)
         totals.append(time.perf_counter() - began - product.seconds)
     return (totals[1] - totals[0]) / (4 * 17)
 

@@ -25,6 +25,11 @@ Product = Callable[[Array], Array]  # it may overwrite its argument, and may reu
 
 STEP, BEST_STEP, BEST_RESIDUAL, FIRST = range(4)
 
+# W^H Z and Z^H Z are carried through compressions by formula, and measured this often lest errors grow.
+_MEASURE_EVERY = 4
+# A square from Pythagoras is trusted when it exceeds the drift that is tolerated by this factor.
+_TRUSTED = 100.0
+
 
 def slow_mode_count(limit: int) -> int:
     """A quarter of the memory: fewer deflate too little, and more leave too short a cycle."""
@@ -53,12 +58,13 @@ class Memory:
         self._coupling = np.zeros((most, limit), space.host_dtype)  # A
         self._overlap = np.zeros((limit + 1, most), space.host_dtype)  # V'^H Z
         self._drift_limit = math.sqrt(space.eps)  # semi-orthogonality, as in Simon's Lanczos method
+        self._careful = False  # orthogonality has faded in this cycle, so every vector gets a second pass
         self.clear()
 
     def clear(self) -> None:
         self.kept = self.fresh = 0
         self.scale = 0.0
-        self.measure_kept()
+        self._measure_kept()
 
     @property
     def residual_row(self) -> int:
@@ -76,23 +82,26 @@ class Memory:
     def coupling(self) -> Host:
         return self._coupling[: self.kept, : self.fresh]
 
-    def measure_kept(self) -> None:
-        """Measure W^H Z and Z^H Z. Carrying them by formula would let errors grow from cycle to cycle."""
-        k = self.kept
-        gram = np.zeros((0, 0))
+    def _measure_kept(self) -> None:
+        k, gram = self.kept, np.zeros((0, 0))
         if k:
             gram = self.rows.gram(FIRST, FIRST + 2 * k, self.rows, FIRST + k, FIRST + 2 * k)
-        if not np.isfinite(gram).all():
-            self.kept, gram = 0, np.zeros((0, 0))
-        self._wz, self._zz = gram[:k], gram[k:]
-        self._lift = small.guarded_inverse(self._wz, np.sqrt(self._zz.diagonal().real), self.space.eps)
+        self._set_kept(gram[:k], gram[k:])
+        self._unmeasured = 0
+
+    def _set_kept(self, wz: Host, zz: Host) -> None:
+        """Take W^H Z and Z^H Z. If they are not finite, W is dropped."""
+        if not (np.isfinite(wz).all() and np.isfinite(zz).all()):
+            self.kept, wz, zz = 0, wz[:0, :0], zz[:0, :0]
+        self._wz, self._zz = wz, zz
+        self._lift = small.guarded_inverse(wz, np.sqrt(np.abs(zz.diagonal())), self.space.eps)
 
     def refresh(self, product: Product) -> None:
         """Recompute the images of the kept directions, for a new J."""
         self.fresh = 0
         for i in range(FIRST, FIRST + self.kept):
             self.rows.put(i + self.kept, product(self.space.copy(self.rows.get(i))), self.scale)
-        self.measure_kept()
+        self._measure_kept()
 
     def start_cycle(self, r: Array) -> tuple[Host, float]:
         """Split r = Z a + rho v, with v a unit vector orthogonal to W. Returns a and rho."""
@@ -141,36 +150,32 @@ class Memory:
 
     def _project(self, w: Array, j: int) -> tuple[Host, Host, float, bool]:
         """One Gram-Schmidt pass. beta comes from Pythagoras; the flag says whether it has enough digits."""
-        k, rows = self.kept, self.rows
-        row = FIRST + 2 * k + j
-        if self.short and j > 2:
-            k, start = 0, row - 2
-        else:
-            start = FIRST
-        dots = rows.dots(start, row + 1, w)
-        h, a = dots[2 * k : -1], np.zeros(self.kept)
-        size = square = dots[-1].real
+        row = FIRST + 2 * self.kept + j
+        k, start = (0, row - 2) if self.short and j > 2 else (self.kept, FIRST)
+        dots = self.rows.dots(start, row + 1, w)
+        weights = dots[k:]  # becomes (a, h, -1), in place of (Z^H w, V^H w, |w|^2)
+        a, h = weights[:k], weights[k:-1]
+        size = square = float(dots[-1].real)
         if k:
-            overlap, zw = self._overlap[:j, :k], dots[k : 2 * k]
-            a = self._lift @ dots[:k]  # makes w - Z a orthogonal to W
-            h = h - overlap @ a
-            za = self._zz @ a
-            removed = np.vdot(a, za).real
-            square += removed - 2 * np.vdot(a, zw).real  # |w - Z a|^2
+            overlap, zw = self._overlap[:j, :k], a.copy()
+            a[:] = self._lift.dot(dots[:k])  # makes w - Z a orthogonal to W
+            h -= overlap.dot(a)
+            za = self._zz.dot(a)
+            removed = float(np.vdot(a, za).real)
+            square += removed - 2 * float(np.vdot(a, zw).real)  # |w - Z a|^2
             size += removed
-        square -= np.vdot(h, h).real
+        square -= float(np.vdot(h, h).real)
         if not 0 < size < math.inf:
-            return a, np.zeros(j), 0.0 if size == 0 and not self.space.peak(w) else math.inf, False
+            is_zero = size == 0 and not self.space.peak(w)
+            return np.zeros(self.kept), np.zeros(j), 0.0 if is_zero else math.inf, False
         beta = math.sqrt(max(square, self.space.eps * size))
-        weights = np.concatenate((a, h, (-1.0,)) if k else (h, (-1.0,)))
-        self._direction = rows.combine(start + k, weights * (-1 / beta))
-        rows.put(row, self._direction)
+        weights[-1] = -1.0
+        self._direction = self.rows.fold(start + k, weights * (-1 / beta))
         if k:
-            self._overlap[j, :k] = ((zw - za).conj() - h.conj() @ overlap) / beta
-        if len(h) < j:
-            h = np.concatenate((np.zeros(j - 2), h))
-            self._overlap[j] = 0
-        return a, h, beta, square > 100 * self._drift_limit * size
+            self._overlap[j, :k] = ((zw - za).conj() - h.conj().dot(overlap)) / beta
+        elif start > FIRST:
+            a, h, self._overlap[j] = np.zeros(self.kept), np.concatenate((np.zeros(j - 2), h)), 0
+        return a, h, beta, square > _TRUSTED * self._drift_limit * size
 
     # Coordinates: a vector in the memory as weights on the rows from FIRST on
 
@@ -196,13 +201,21 @@ class Memory:
         h[k:, k:] += self.hessenberg[:j]
         return h
 
+    def _image_gram(self, q: Host) -> Host:
+        """(Y q)^H (Y q)."""
+        k = self.kept
+        on_z, on_v = q[:k] + self.coupling @ q[k:], self.hessenberg @ q[k:]
+        cross = on_v.conj().T @ self._overlap[: self.fresh + 1, :k] @ on_z
+        return on_z.conj().T @ self._zz @ on_z + cross + cross.conj().T + on_v.conj().T @ on_v
+
     def compress(self, modes: int, steps: list[Host], extra: Host | None = None) -> None:
         """Keep the span of the `modes` slowest modes of H and of `steps`, which are coefficients of U.
 
         `extra` gives the three leading rows and the next residual as weights on all rows, so that one
         pass writes everything. Its leading columns may be left out while those rows are unset.
         """
-        q = small.orthonormal([*small.slow_modes(self.projected(), modes), *steps], self.kept + self.fresh)
+        h = self.projected()
+        q = small.orthonormal([*small.slow_modes(h, modes), *steps], len(h))
         q = q[:, : _most_kept(self.limit)]
         k, width = q.shape[1], 2 * self.kept + self.fresh + 1
         weights = np.zeros((FIRST + 2 * k + 1, width if extra is None else extra.shape[1]), self.space.host_dtype)
@@ -211,8 +224,11 @@ class Memory:
         if extra is not None:
             weights[:FIRST], weights[-1] = extra[:FIRST], extra[FIRST]
         self.rows.mix(FIRST + width - weights.shape[1], weights)
+        self._unmeasured += 1
+        is_measured = self.short or self._careful or self._unmeasured >= _MEASURE_EVERY
+        grams = () if is_measured else (q.conj().T @ h @ q, self._image_gram(q))
         self.kept, self.fresh = k, 0
-        self.measure_kept()
+        self._set_kept(*grams) if grams else self._measure_kept()
 
     def keep_slow_modes(self) -> None:
         """Prepare for another right-hand side. After short recurrences H is too rough to tell the modes."""

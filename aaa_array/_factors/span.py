@@ -52,8 +52,7 @@ class Span:
             if not square > 0 or p == self.space.total or (attempt and old > square / 2):
                 return coordinates
             beta = math.sqrt(max(square - old, eps * square))
-            new = rows.combine(0, np.concatenate((h, (-1.0,))) * (-1 / beta))
-            rows.put(p, new)
+            new = rows.fold(0, np.concatenate((h, (-1.0,))) * (-1 / beta))
             length *= beta
             if attempt or old < square / 2:
                 break

@@ -16,7 +16,7 @@ _GALERKIN_SPIKE = 1e3
 # H counts as tridiagonal when the rest of it is this small beside its subdiagonal.
 _BAND_LEAK = 0.1
 # Unless H is Hermitian, the short recurrence must halve the residual in this many cycles.
-_SHORT_PATIENCE = 4
+_SHORT_PATIENCE = 8
 # Roundings that a step is taken to suffer on its way through the compressions.
 _DOUBT = 2.0
 
@@ -68,13 +68,13 @@ class Correction:
         if column is None:
             self.is_finite, self.is_exhausted = False, True
             return
-        j, beta, eps = memory.fresh, column[-1].real, memory.space.eps
+        j, beta, eps = memory.fresh, float(column[-1].real), memory.space.eps
         if beta == 0 or memory.kept + j >= memory.space.total:  # the span is invariant under J
             self._cycle_least = float(np.linalg.norm(self._cycle_least_squares()[1]))
             self.is_exhausted = True
             return
-        self._null[j] = z = (self._null[:j] @ column[:j]) / -beta
-        self._null_square += abs(z) ** 2
+        self._null[j] = z = self._null[:j].dot(column[:j]).item() / -beta
+        self._null_square += (z * z.conjugate()).real
         self._cycle_least = self._rho / math.sqrt(self._null_square)
         self.is_exhausted = self._cycle_least < eps * self._size
 

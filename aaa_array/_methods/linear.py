@@ -1,5 +1,7 @@
 """The default method on A x = b: corrections, each checked by its true residual."""
 
+import math
+
 from .._driver.run import Run
 from .._factors.lowrank import inverse_model
 from .._factors.memory import Memory
@@ -15,6 +17,8 @@ _STALL_UPDATES, _STALL_SHARE = 500, 0.998
 _ILU_PATIENCE = 60
 # Corrections in a row that may fail to halve the true residual.
 _STRIKES = 2
+# Modes stop being carried over after this many solves in a row that were this much slower than the first.
+_SETBACKS, _SETBACK_RATIO = 2, 1.15
 
 
 class LinearMethod:
@@ -23,12 +27,27 @@ class LinearMethod:
     def __init__(self, preconditioner: Preconditioner, limit: int, adapt: bool, guarded: bool) -> None:
         self.preconditioner, self.limit, self.adapt, self.guarded = preconditioner, limit, adapt, guarded
         self.memory: Memory | None = None
+        self._cold_cost, self._setbacks = 0.0, 0
 
     def __call__(self, run: Run) -> None:
+        memory = self.memory = self.memory or Memory(run.space, self.limit)
+        memory.keep_slow_modes() if self._setbacks < _SETBACKS else memory.clear()
+        try:
+            self._solve(run, memory)
+        finally:
+            self._judge_reuse(run)
+
+    def _judge_reuse(self, run: Run) -> None:
+        """Modes that cover only part of an indefinite spectrum can slow a solve down. Count such solves."""
+        if 0 < run.best.norm < 0.1 * run.start.norm:
+            cost = run.nit / (math.log(run.start.norm) - math.log(run.best.norm))
+            self._cold_cost = self._cold_cost or cost
+            if self._setbacks < _SETBACKS:
+                self._setbacks = self._setbacks + 1 if cost > _SETBACK_RATIO * self._cold_cost else 0
+
+    def _solve(self, run: Run, memory: Memory) -> None:
         point, strikes, preconditioner = run.start, 0, self.preconditioner
         matrix, tolerance = run.system.jacobian(point), run.tolerance.norm
-        memory = self.memory = self.memory or Memory(run.space, self.limit)
-        memory.keep_slow_modes()
         while True:
             if preconditioner.refresh(matrix):
                 memory.clear()

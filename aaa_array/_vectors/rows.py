@@ -46,6 +46,12 @@ class Rows:
         """A new vector, the weighted sum of the rows from `start` on: one pass."""
         return self.space.upload(weights) @ self.block(start, start + len(weights))
 
+    def fold(self, start: int, weights: Host) -> Array:
+        """`combine`, which also replaces the last of those rows."""
+        v = self.combine(start, weights)
+        self.put(start + len(weights) - 1, v)
+        return v
+
     def mix(self, start: int, weights: Host) -> None:
         """Overwrite the first rows with `weights @` the rows from `start` on."""
         made, used = weights.shape
@@ -66,15 +72,20 @@ class _NumPyRows(Rows):
             np.multiply(v, scale, out=self.data[index])
 
     def dots(self, start: int, stop: int, v: Array) -> Host:
-        if self.space.dtype == np.float64:
-            return self.space.sum_ranks(self.data[start:stop] @ v)
-        return super().dots(start, stop, v)
+        space, block = self.space, self.data[start:stop]
+        dots = block.dot(v.conj()).conj() if space.is_complex else block.dot(v)
+        return space.sum_ranks(dots.astype(space.host_dtype) if space.is_single else dots)
 
     def gram(self, start: int, stop: int, other: Rows, first: int, last: int) -> Host:
         total = np.zeros((stop - start, last - first), self.space.host_dtype)
         for piece in self._pieces(stop - start):
             total += self.data[start:stop, piece] @ self.space.conj(other.data[first:last, piece]).T
         return self.space.sum_ranks(total.conj())
+
+    def fold(self, start: int, weights: Host) -> Array:
+        block = self.data[start : start + len(weights)]
+        block[-1] = v = self.space.upload(weights).dot(block)
+        return v
 
     def mix(self, start: int, weights: Host) -> None:
         made, used = weights.shape
@@ -83,7 +94,7 @@ class _NumPyRows(Rows):
             self.data[:made, piece] = weights @ self.data[start : start + used, piece]
 
     def _pieces(self, height: int) -> list[slice]:
-        width = max(256, _PIECE_BYTES // (self.space.itemsize * max(height, 1)))
+        width = 256 * max(1, _PIECE_BYTES // (256 * self.space.itemsize * max(height, 1)))
         return [slice(left, left + width) for left in range(0, self.space.size, width)]
 
 
