@@ -25,7 +25,9 @@ from ._vectors.rows import Rows, allocate
 from ._vectors.space import Space
 
 FORMAT = 1
-_LOST = "M cannot be pickled, so the stored inverse_jacobian cannot be applied; the rest of the result is whole"
+_LOST = (
+    "M cannot be pickled, so the stored inverse_jacobian cannot be applied; the rest of the result is whole"
+)
 
 
 def register() -> None:
@@ -35,7 +37,9 @@ def register() -> None:
 
 def _check_version(stored: dict[str, Any]) -> None:
     if stored["format"] > FORMAT:
-        raise ValueError(f"this was stored in format {stored['format']}; upgrade aaa_array, which reads {FORMAT}")
+        raise ValueError(
+            f"this was stored in format {stored['format']}; upgrade aaa_array, which reads {FORMAT}"
+        )
 
 
 def _reduce_result(result: Result) -> tuple[Any, ...]:

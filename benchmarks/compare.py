@@ -19,7 +19,9 @@ def run_suite(cases: Iterable[problems.Case], is_linear: bool) -> Results:
     results = {}
     for case in cases:
         n = case.vector.size
-        unfit = (() if case.is_symmetric else peers.SYMMETRIC_ONLY) + (peers.DENSE_ONLY if n > peers.DENSE_LIMIT else ())
+        unfit = (() if case.is_symmetric else peers.SYMMETRIC_ONLY) + (
+            peers.DENSE_ONLY if n > peers.DENSE_LIMIT else ()
+        )
         label = f"{case.name} ({n:,})"
         print(label, flush=True)
         results[label] = {
@@ -31,7 +33,9 @@ def run_suite(cases: Iterable[problems.Case], is_linear: bool) -> Results:
 
 
 def _names(results: Results) -> list[str]:
-    return list(dict.fromkeys(name for row in sorted(results.values(), key=len, reverse=True) for name in row))
+    return list(
+        dict.fromkeys(name for row in sorted(results.values(), key=len, reverse=True) for name in row)
+    )
 
 
 def _mean(ratios: list[float]) -> str:
@@ -50,7 +54,10 @@ def summary(results: Results) -> str:
         if name in _names(results):
             pairs = [(row["aaa"], row[name]) for row in rows if name in row]
         else:
-            pairs = [(row["aaa"], min(list(row.values())[1:], key=lambda o: (not o.solved, o.seconds))) for row in rows]
+            pairs = [
+                (row["aaa"], min(list(row.values())[1:], key=lambda o: (not o.solved, o.seconds)))
+                for row in rows
+            ]
         both = [(ours, theirs) for ours, theirs in pairs if ours.solved and theirs.solved]
         ratios = [
             _mean([ours.work / theirs.work for ours, theirs in both]),
@@ -73,19 +80,26 @@ def details(results: Results) -> str:
         return f"**{text}**" if outcome.seconds == min(o.seconds for o in row.values() if o.solved) else text
 
     names = _names(results)
-    return table(["Problem (n)", *names], ([label, *(cell(row, name) for name in names)] for label, row in results.items()))
+    return table(
+        ["Problem (n)", *names],
+        ([label, *(cell(row, name) for name in names)] for label, row in results.items()),
+    )
 
 
 def draw_profiles(suites: dict[str, Results]) -> None:
     """Dolan and More's profiles: the share of problems solved within a factor of the best."""
-    figure, axes = plt.subplots(2, len(suites), figsize=(4.2 * len(suites), 6.4), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(
+        2, len(suites), figsize=(4.2 * len(suites), 6.4), sharey=True, layout="constrained"
+    )
     factors = np.geomspace(1, 30, 300)
     for column, (title, results) in zip(axes.T, suites.items()):
         rows = [row for row in results.values() if any(outcome.solved for outcome in row.values())]
         for axis, field, label in zip(column, ("work", "seconds"), ("work", "time")):
             best = np.array([min(getattr(o, field) for o in row.values() if o.solved) for row in rows])
             for name in _names(results):
-                cost = np.array([getattr(r[name], field) if name in r and r[name].solved else np.inf for r in rows])
+                cost = np.array(
+                    [getattr(r[name], field) if name in r and r[name].solved else np.inf for r in rows]
+                )
                 style = {"color": "black", "linewidth": 2.5} if name == "aaa" else {"linewidth": 1.2}
                 axis.semilogx(factors, (cost <= factors[:, None] * best).mean(axis=1), label=name, **style)
             axis.set_xticks([1, 2, 5, 10, 30], ["1", "2", "5", "10", "30"])
@@ -112,7 +126,9 @@ def main() -> None:
         suites["Linear, Matrix Market"] = run_suite(problems.matrix_market_problems(arguments.matrices), True)
     for section, make in (("summary", summary), ("details", details)):
         parts = [f"### {title}\n\n{make(results)}" for title, results in suites.items()]
-        publish("benchmarks.md", section, "\n\n".join([f"Measured on {hardware()}."] * (make is summary) + parts))
+        publish(
+            "benchmarks.md", section, "\n\n".join([f"Measured on {hardware()}."] * (make is summary) + parts)
+        )
     draw_profiles(suites)
 
 

@@ -60,12 +60,33 @@ def update_costs() -> str:
     for side in (1000, 3163):
         n, a = side**2, gallery.convection_diffusion(side)
         update, short, read = np.median(
-            [(_update_seconds(a, MEMORY), _update_seconds(a, None), _read_seconds(in_use, n)) for _ in range(3)], axis=0
+            [
+                (_update_seconds(a, MEMORY), _update_seconds(a, None), _read_seconds(in_use, n))
+                for _ in range(3)
+            ],
+            axis=0,
         )
         peak = traced(lambda a=a, n=n: solve(a, np.ones(n), memory=MEMORY, maxiter=60), n)[1]
         times = (f"{1e3 * t:.1f}" for t in (update, 2 * read))
-        rows.append([f"{n:,}", *times, f"{update / read / 2:.2f}", f"{8e-9 * in_use * n / read:.0f}", f"{1e3 * short:.1f}", f"{peak:.1f}"])
-    header = ["n", "Update, ms", f"Reading {in_use} vectors twice, ms", "Ratio", "GB/s", "Short update, ms", "Peak vectors"]
+        rows.append(
+            [
+                f"{n:,}",
+                *times,
+                f"{update / read / 2:.2f}",
+                f"{8e-9 * in_use * n / read:.0f}",
+                f"{1e3 * short:.1f}",
+                f"{peak:.1f}",
+            ]
+        )
+    header = [
+        "n",
+        "Update, ms",
+        f"Reading {in_use} vectors twice, ms",
+        "Ratio",
+        "GB/s",
+        "Short update, ms",
+        "Peak vectors",
+    ]
     return table(header, rows)
 
 
@@ -95,9 +116,22 @@ def low_rank(n: int = 10**6) -> str:
         for memory in (8, 24):
             options = {"method": method, "B0": 1, "memory": memory, "rtol": 1e-10} | products
             began = time.perf_counter()
-            result, peak = traced(lambda o=options: root(lambda x: x + np.tanh(right @ x) @ left - b, 0 * b, **o), n)
+            result, peak = traced(
+                lambda o=options: root(lambda x: x + np.tanh(right @ x) @ left - b, 0 * b, **o), n
+            )
             seconds = f"{time.perf_counter() - began:.1f}"
-            rows.append([method, memory, result.status.name, result.nit, result.njvp, result.nvjp, seconds, f"{peak:.0f}"])
+            rows.append(
+                [
+                    method,
+                    memory,
+                    result.status.name,
+                    result.nit,
+                    result.njvp,
+                    result.nvjp,
+                    seconds,
+                    f"{peak:.0f}",
+                ]
+            )
     return table(["Method", "Memory", "Status", "Steps", "J v", "J^H v", "Seconds", "Peak vectors"], rows)
 
 

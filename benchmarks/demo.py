@@ -17,7 +17,9 @@ def main() -> None:
     start = np.linalg.norm(problem.fun(problem.x0))
     solvers: dict[str, Callable[..., Any]] = {
         "aaa_array.root": lambda fun: root(fun, problem.x0, M=m, rtol=RTOL).x,
-        "newton_krylov": lambda fun: newton_krylov(fun, problem.x0, inner_M=m, f_tol=RTOL * start, tol_norm=np.linalg.norm),
+        "newton_krylov": lambda fun: newton_krylov(
+            fun, problem.x0, inner_M=m, f_tol=RTOL * start, tol_norm=np.linalg.norm
+        ),
     }
     print(f"Bratu, n = {SIDE**2:,}\n{'':16}{'evaluations':>12}{'seconds':>9}{'relative residual':>19}")
     times, calls = [], []

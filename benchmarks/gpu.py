@@ -42,7 +42,9 @@ def main() -> None:
         host, device = timings(np, lambda matrix: matrix, side), timings(cupy, csr_matrix, side)
         for name in host:
             costs = [1e3 * seconds / work for work, seconds in (host[name], device[name])]
-            rows.append([name, f"{side**2:,}", *(f"{cost:.2f}" for cost in costs), f"{costs[0] / costs[1]:.1f}"])
+            rows.append(
+                [name, f"{side**2:,}", *(f"{cost:.2f}" for cost in costs), f"{costs[0] / costs[1]:.1f}"]
+            )
     print(table(["Call", "n", "NumPy, ms an update", "CuPy, ms an update", "Speed-up"], rows))
 
 

@@ -59,7 +59,9 @@ def linear(solver: Solver, case: Case, budget: int) -> Outcome:
     except (_Stop, ValueError):
         return Outcome(False, meter.calls, meter.seconds)
     seconds = meter.seconds
-    return Outcome(bool(np.linalg.norm(case.function(x) - b) <= SLACK * RTOL * np.linalg.norm(b)), meter.calls, seconds)
+    return Outcome(
+        bool(np.linalg.norm(case.function(x) - b) <= SLACK * RTOL * np.linalg.norm(b)), meter.calls, seconds
+    )
 
 
 def nonlinear(solver: Solver, case: Case, budget: int) -> Outcome:

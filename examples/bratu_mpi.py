@@ -30,4 +30,6 @@ began = MPI.Wtime()
 result = root(bratu, np.zeros((height, side)), rtol=1e-8, comm=comm)
 seconds, peak = MPI.Wtime() - began, comm.allreduce(result.x.max(), MPI.MAX)
 if comm.rank == 0:
-    print(f"{comm.size} ranks: {result.status.name}, {result.nfev} evaluations, {seconds:.1f} s, max u = {peak:.6f}")
+    print(
+        f"{comm.size} ranks: {result.status.name}, {result.nfev} evaluations, {seconds:.1f} s, max u = {peak:.6f}"
+    )

@@ -35,7 +35,10 @@ def same_answers(mine, side):
     a, problem = gallery.convection_diffusion(side), gallery.bratu(side, 3.0)
     b = np.random.default_rng(0).standard_normal(side**2)
     runs = [(solve, a.dot, b, {}), (solve, (a * (1 + 1j)).dot, b, {}), (root, problem.fun, problem.x0, {})]
-    runs += [(root, problem.fun, problem.x0, {"M": 0.25}), (root, problem.fun, problem.x0, {"method": "anderson2"})]
+    runs += [
+        (root, problem.fun, problem.x0, {"M": 0.25}),
+        (root, problem.fun, problem.x0, {"method": "anderson2"}),
+    ]
     runs += [(fixed_point, lambda x: x - problem.fun(x) / 4, problem.x0, {"method": "broyden1"})]
     for entry, function, vector, options in runs:
         comm = ReductionsOnly()
@@ -68,7 +71,10 @@ def events_on_one_rank(mine, side):
         if is_last:
             raise StopIteration
 
-    assert root(distributed(problem.fun, mine), problem.x0[mine], comm=WORLD, callback=stop).status is Status.STOPPED
+    assert (
+        root(distributed(problem.fun, mine), problem.x0[mine], comm=WORLD, callback=stop).status
+        is Status.STOPPED
+    )
     shift = 1j if is_last else 1.0
     assert_allclose(root(lambda x: x - shift, problem.x0[mine], comm=WORLD).x, shift)
     assert_allclose(solve(lambda v: shift * v, 1 + problem.x0[mine], comm=WORLD).x, 1 / shift)

@@ -41,7 +41,9 @@ def test_autodiff_gives_both_products(name, method, memory, dtype):
 @pytest.mark.parametrize("m", [None, "jacobi", "ilu"])
 def test_sparse_layouts(layout, m, dtype):
     backend = load("jax" if layout[0] == "b" else "torch")
-    host = sp.csr_array(gallery.convection_diffusion(4) * (1 + 0.5j if "complex" in dtype else 1)).astype(dtype)
+    host = sp.csr_array(gallery.convection_diffusion(4) * (1 + 0.5j if "complex" in dtype else 1)).astype(
+        dtype
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # torch calls its compressed layouts beta
         if backend.name == "torch":
@@ -62,7 +64,9 @@ def test_torch_results_are_detached_and_inputs_may_require_grad():
         results.append(fixed_point(lambda x: x - (a @ x - b) / 4, b, jac="autodiff"))
     for result in results:
         assert_allclose(result.x, [1, 2], rtol=1e-3)
-        assert not (result.x.requires_grad or result.fun.requires_grad or (result.inverse_jacobian @ b).requires_grad)
+        assert not (
+            result.x.requires_grad or result.fun.requires_grad or (result.inverse_jacobian @ b).requires_grad
+        )
     assert a.grad is b.grad is None
 
 
@@ -94,5 +98,7 @@ def test_a_missing_package_says_what_to_install(monkeypatch):
 
 def test_optional_packages_are_imported_lazily():
     code = "import sys, aaa_array; aaa_array.root(lambda x: x - 1, 0); print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True, cwd=PROJECT)
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True, cwd=PROJECT
+    )
     assert not {"torch", "jax", "cupy", "pyamg", "mpi4py", "tqdm"} & set(loaded.stdout.split())

@@ -155,3 +155,30 @@ def test_one_failed_column_fails_the_solve():
     result = solve(np.diag([1.0, 0.0]), np.eye(2)[:, ::-1])
     assert not result.success
     assert_allclose(result.x[:, 1], [1, 0])
+
+
+def test_stopping_ends_all_the_columns_and_keeps_those_solved():
+    a, b = gallery.poisson(10), np.random.default_rng(0).standard_normal((100, 3))
+    first = solve(a, b[:, 0])
+    for ending in (StopIteration, KeyboardInterrupt):
+        calls = iter(range(first.nit + 5))
+
+        def callback(state, calls=calls, ending=ending):
+            if next(calls, None) is None:
+                raise ending
+
+        try:
+            result = solve(a, b, callback=callback)
+        except KeyboardInterrupt as interrupt:
+            result = interrupt.result
+        assert (result.status, result.nit) == (Status.STOPPED, first.nit + 6)
+        assert_allclose(result.x[:, 0], first.x)
+        assert not result.x[:, 2].any()
+
+
+@pytest.mark.parametrize(
+    "a", [np.array([[3.0]]), np.array([[3]]), sp.csr_array([[3.0]]), np.array([[3.0]]).dot]
+)
+def test_a_precise_matrix_is_not_rounded_into_success(a):
+    result = solve(a, np.ones(1, "f"), rtol=1e-10)
+    assert (result.success, result.x.dtype) == (False, np.float32)

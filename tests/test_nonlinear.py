@@ -66,7 +66,9 @@ def test_bratu_takes_fewer_evaluations_than_newton_krylov():
     tolerance = 1e-8 * norm(problem.fun(problem.x0))
     for preconditioner, share in ((None, 1.0), (m, 0.4)):
         theirs = Counting(problem.fun)
-        x = scipy.optimize.newton_krylov(theirs, problem.x0, f_tol=tolerance, tol_norm=norm, inner_M=preconditioner)
+        x = scipy.optimize.newton_krylov(
+            theirs, problem.x0, f_tol=tolerance, tol_norm=norm, inner_M=preconditioner
+        )
         result = root(problem.fun, problem.x0, M=preconditioner, atol=tolerance)
         assert_allclose(result.x, x, atol=1e-6)
         assert result.nfev <= share * theirs.calls
@@ -74,7 +76,8 @@ def test_bratu_takes_fewer_evaluations_than_newton_krylov():
 
 
 @pytest.mark.parametrize(
-    "problem", [gallery.elastic_net(), gallery.burgers(40, 60), gallery.h_equation(100, 1.0), gallery.bratu(40, 6.8)]
+    "problem",
+    [gallery.elastic_net(), gallery.burgers(40, 60), gallery.h_equation(100, 1.0), gallery.bratu(40, 6.8)],
 )
 def test_hard_large_problems(problem):
     result = root(problem.fun, problem.x0, rtol=1e-8, maxfev=2000)
@@ -164,7 +167,9 @@ def test_fixed_point_finds_a_repelling_point_when_there_is_no_other(slope):
 def test_a_term_that_is_not_holomorphic_away_from_the_start(n, method):
     solution = np.exp(1j * np.arange(n)) * np.linspace(0.5, 1, n)
     load = solution * (1 + abs(solution) ** 2)
-    result = root(lambda z: z * (1 + abs(z) ** 2) - load, np.zeros(n, complex), method=method, M=np.eye(n) / 2)
+    result = root(
+        lambda z: z * (1 + abs(z) ** 2) - load, np.zeros(n, complex), method=method, M=np.eye(n) / 2
+    )
     assert result.status is Status.CONVERGED
     assert_allclose(result.x, solution, atol=1e-6)
     assert (result.inverse_jacobian @ solution).shape == (n,)

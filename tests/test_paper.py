@@ -95,7 +95,9 @@ def test_long_runs_match_through_changes_of_basis(method):
 @pytest.mark.parametrize("constants", [{"D": 0.5}, {"theta0": 0.9}, {"tau": 0.6}, {"D": 0.5, "weight": 0.5}])
 def test_each_branch_of_anderson_safe(constants):
     problem = gallery.elastic_net(20)
-    ours = iterates(root, problem.fun, problem.x0, method=methods.AndersonSafe(**constants), safeguard=False, maxiter=30)
+    ours = iterates(
+        root, problem.fun, problem.x0, method=methods.AndersonSafe(**constants), safeguard=False, maxiter=30
+    )
     expected = list(islice(dense.anderson_safe(problem.fun, problem.x0, **constants), 30))
     assert_allclose(ours, expected, atol=1e-8)
     assert not np.allclose(ours, list(islice(dense.anderson_safe(problem.fun, problem.x0), 30)), atol=1e-6)
@@ -133,7 +135,9 @@ def test_the_model_approaches_the_jacobian(method):
 def test_mushrooms(method):
     problem = gallery.logistic_regression(*read_libsvm(shared("data/libsvm/mushrooms")))
     for b0, steps in (("jacobian", 20), (1, 120)):
-        assert root(problem.fun, problem.x0, method=method, jac=problem.jac, B0=b0, rtol=1e-10, maxiter=steps).success
+        assert root(
+            problem.fun, problem.x0, method=method, jac=problem.jac, B0=b0, rtol=1e-10, maxiter=steps
+        ).success
 
 
 @pytest.mark.parametrize("method", VARIANTS)
@@ -146,8 +150,20 @@ def test_elastic_net_with_the_safeguard(method, seed):
 
 def test_toth_and_kelleys_counts():
     problem = gallery.h_equation(512, 0.99)
-    options = {"method": "anderson2", "B0": 1, "safeguard": False, "atol": 1e-8 + 1e-8 * norm(problem.fun(problem.x0))}
-    assert [root(problem.fun, problem.x0, memory=m, **options).nfev for m in range(1, 7)] == [11, 10, 10, 11, 12, 12]
+    options = {
+        "method": "anderson2",
+        "B0": 1,
+        "safeguard": False,
+        "atol": 1e-8 + 1e-8 * norm(problem.fun(problem.x0)),
+    }
+    assert [root(problem.fun, problem.x0, memory=m, **options).nfev for m in range(1, 7)] == [
+        11,
+        10,
+        10,
+        11,
+        12,
+        12,
+    ]
 
 
 @pytest.mark.parametrize("memory", [1, 2])
@@ -180,7 +196,9 @@ def test_matrix_free_with_a_low_rank_difference(backend, method):
 def test_compression_keeps_what_matters(method):
     """A few large errors in B0 stay corrected while many small ones pass through the memory."""
     diagonal = np.r_[20.0, -15.0, 9.0, np.linspace(0.6, 1.4, 197)]
-    result = solve(sp.diags_array(diagonal), np.ones(200), method=method, B0=1, memory=8, rtol=1e-10, maxiter=150)
+    result = solve(
+        sp.diags_array(diagonal), np.ones(200), method=method, B0=1, memory=8, rtol=1e-10, maxiter=150
+    )
     assert result.success
     assert result.nit > 8
 

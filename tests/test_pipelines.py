@@ -90,14 +90,18 @@ def test_accelerator_takes_the_steps_of_fixed_point(backend, method, dtype):
 
     ours = loop(Accelerator(method, memory=3, safeguard=False), g, 0 * b, 6)
     expected = iterates(fixed_point, g, 0 * b, method=method, memory=3, safeguard=False, rtol=0, maxiter=6)
-    assert_allclose([backend.host(x) for x in ours], [backend.host(x) for x in expected], atol=1e4 * np.finfo(dtype).eps)
+    assert_allclose(
+        [backend.host(x) for x in ours], [backend.host(x) for x in expected], atol=1e4 * np.finfo(dtype).eps
+    )
 
 
 @pytest.mark.parametrize("method", SECANT_METHODS)
 def test_accelerator_is_safeguarded_and_stays_at_the_answer(method):
     assert_allclose(list(loop(Accelerator(method), np.sqrt, np.full((2, 2), 0.01), 300))[-1], np.ones((2, 2)))
     with np.errstate(invalid="ignore"):  # the first plain step leaves the domain
-        x = list(loop(Accelerator(method), lambda x: x - 1.5 * np.log(x) * np.sqrt(x) - (x - 1) / 4, 9.0, 100))[-1]
+        x = list(
+            loop(Accelerator(method), lambda x: x - 1.5 * np.log(x) * np.sqrt(x) - (x - 1) / 4, 9.0, 100)
+        )[-1]
     assert_allclose(x, 1)
 
 

@@ -37,7 +37,9 @@ def cases(draw):
         "rtol": draw(st.sampled_from([None, 0, 1e-2, 1e-6, 1e-12])),
         "atol": draw(st.sampled_from([None, None, 0, 1e-6])),
         "maxiter": draw(st.sampled_from([0, 1, 5, 40, 100])),
-    } | draw(st.sampled_from([{}, {}, {"B0": -2.0}, {"B0": "jacobian"}, {"M": "jacobi"}, {"M": "ilu"}, {"M": 0.0}]))
+    } | draw(
+        st.sampled_from([{}, {}, {"B0": -2.0}, {"B0": "jacobian"}, {"M": "jacobi"}, {"M": "ilu"}, {"M": 0.0}])
+    )
     x0 = random_array(rng, n, dtype) * draw(st.sampled_from([0.0, 1.0, 100.0]))
     return (a * scales[0]).astype(dtype), random_array(rng, n, dtype) * scales[1], x0, options
 
@@ -94,5 +96,11 @@ def test_nonlinear_runs(case, term, is_map, has_jac, maxfev):
     limit = tolerance(options, norm(residual(x0)), x0.dtype)
     if "root already" in result.message:  # the one success that rests on the noise in F, not on rtol
         assert options["rtol"] is options["atol"] is None
-        limit = 100 * float(np.finfo(x0.dtype).eps) * norm(result.x) * (norm(a) + 1) * quietly(norm)(1 + abs(term[1](x0)))
+        limit = (
+            100
+            * float(np.finfo(x0.dtype).eps)
+            * norm(result.x)
+            * (norm(a) + 1)
+            * quietly(norm)(1 + abs(term[1](x0)))
+        )
     check(result, residual(result.x), limit, x0, options)

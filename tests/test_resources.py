@@ -46,7 +46,9 @@ def test_storage_is_bounded_and_does_not_grow(memory, kind):
 def test_storage_of_the_other_methods(method):
     diagonal, b = np.geomspace(1e-4, 1, N), np.ones(N)
     products = {"jvp": lambda x, v: diagonal * v, "vjp": lambda x, v: diagonal * v}
-    peak, result = peak_vectors(lambda: root(lambda x: diagonal * x - 1, b, method=method, memory=6, maxiter=40, **products))
+    peak, result = peak_vectors(
+        lambda: root(lambda x: diagonal * x - 1, b, method=method, memory=6, maxiter=40, **products)
+    )
     assert result.nit == 40
     assert peak <= 3 * 6 + 18
 
@@ -72,7 +74,9 @@ def test_at_most_three_reads_an_update_and_none_of_a_long_vector(reads, kind):
     if kind == "linear":
         result = solve(a, b, memory=24)
     else:
-        options = {"differences": {}, "preconditioned": {"M": 0.25}}.get(kind, {"method": kind, "maxiter": 150})
+        options = {"differences": {}, "preconditioned": {"M": 0.25}}.get(
+            kind, {"method": kind, "maxiter": 150}
+        )
         result = root(lambda x: a @ x + x * x * x - b, 0 * b, **options)
     updates = result.nit if kind == "linear" else result.nfev
     assert updates > 100
@@ -99,7 +103,12 @@ def test_jax_compiles_nothing_for_more_iterations(kind):
     def run(budget):
         if kind == "linear":
             return solve(diagonal.__mul__, jnp.ones(701), memory=12, maxiter=budget)
-        options = {"method": kind, "memory": 12, "jac": "autodiff", "maxiter": budget // 20 if kind == "aaa" else budget}
+        options = {
+            "method": kind,
+            "memory": 12,
+            "jac": "autodiff",
+            "maxiter": budget // 20 if kind == "aaa" else budget,
+        }
         return root(lambda x: diagonal * x - 1, jnp.zeros(701), rtol=1e-12, **options)
 
     def listen(event, duration, **kwargs):

@@ -44,7 +44,9 @@ def test_statuses(options, status, word, linear):
     assert word in result.message
     assert result.nfev + result.njvp < 600
     if status is not Status.NOT_FINITE:
-        assert result.residual_norm == pytest.approx(norm(a @ result.x - b if linear else BRATU.fun(result.x)))
+        assert result.residual_norm == pytest.approx(
+            norm(a @ result.x - b if linear else BRATU.fun(result.x))
+        )
         assert linear or result.residual_norm <= min(result.history) or result.success
 
 
@@ -155,7 +157,9 @@ FAULT_RUNS = [(method, 2, {}) for method in METHODS] + [
 
 @pytest.mark.parametrize(("method", "side", "options"), FAULT_RUNS)
 @pytest.mark.parametrize("linear", [False, True])
-@pytest.mark.parametrize("fault", [np.nan, np.inf, ZeroDivisionError(), StopIteration(), NotImplementedError()])
+@pytest.mark.parametrize(
+    "fault", [np.nan, np.inf, ZeroDivisionError(), StopIteration(), NotImplementedError()]
+)
 def test_a_fault_at_each_evaluation_in_turn(method, side, options, linear, fault):
     problem, b = gallery.bratu(side, 3.0), np.arange(1.0, side**2 + 1)
     function = gallery.poisson(side).dot if linear else problem.fun
@@ -310,3 +314,23 @@ def test_the_progress_bar_fills(capsys):
     assert "100%" in capsys.readouterr().err
     solve(gallery.poisson(10), np.ones(100), progress=True, maxiter=3)
     assert "100%" not in capsys.readouterr().err
+
+
+def test_turning_complex_costs_no_evaluation():
+    fun = Counting(lambda z: z - 1j)
+    assert root(fun, 0.0, maxfev=1).fun == -1j
+    assert fun.calls == 1
+
+
+@pytest.mark.parametrize("n", [1, 100])
+def test_a_residual_that_underflows_is_no_root(n):
+    assert root(np.exp, np.zeros(n)).status is Status.DIVERGED
+
+
+def test_cancellation_inside_the_function_is_named_as_rounding():
+    def fun(x):
+        return np.exp(x) - 1 - 1e-9
+
+    assert "precision" in root(fun, 0.0, rtol=1e-10).message
+    assert root(fun, np.log1p(1e-9)).success
+    assert not root(lambda x: np.sign(x) + 0.5, 1e-12).success

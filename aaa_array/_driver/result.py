@@ -73,7 +73,9 @@ class Result:
     inverse_jacobian: Any
 
     def __repr__(self) -> str:
-        counts = ", ".join(f"{name}={getattr(self, name)}" for name in ("nit", "nfev", "njev", "njvp", "nvjp"))
+        counts = ", ".join(
+            f"{name}={getattr(self, name)}" for name in ("nit", "nfev", "njev", "njvp", "nvjp")
+        )
         return (
             f"Result({self.status.name}, residual_norm={self.residual_norm:.3g}, {counts},\n"
             f"       x=<{tuple(self.x.shape)} {self.x.dtype}>, message={self.message!r})"

@@ -38,6 +38,10 @@ _ENDINGS = {
         "The residual grew without bound or stopped being finite. Use the default method with its "
         "safeguard, try a closer x0, and check M and any derivatives for NaN and inf.",
     ),
+    "runaway": (
+        Status.DIVERGED,
+        "The residual vanishes while x runs away, so there is no root in that direction. Try another x0.",
+    ),
     "not finite": (
         Status.NOT_FINITE,
         "The start or its residual is not finite. Check the inputs for NaN and inf, and that x0 is in the domain.",
@@ -119,6 +123,8 @@ class Run:
             self.finish("maxiter")
         if point.norm > self.start.norm / self.space.eps**3:
             self.finish("diverged")
+        if self.tolerance.must_settle and point.norm < self.space.tiny / self.space.eps < self.tolerance.norm:
+            self.finish("runaway")  # or underflow would soon make F exactly 0
         self._idle += 1
         if point.norm < _LEAST_GAIN * self._record:
             self._record, self._idle = point.norm, 0

@@ -5,11 +5,15 @@ import math
 import numpy as np
 
 from .._problem.system import Point, System
+from .._vectors.arrays import Array
+from .._vectors.space import Space
 
 # A residual within this many roundings of x is noise.
 _FLOOR_ROUNDINGS = 4.0
 # An equation is far above its own noise at this multiple, which allows for an unlucky probe.
 _FLOOR_OUTLIER = 1e3
+# Such equations may make up this share of a residual that is called noise.
+_OUTLIER_SHARE = 0.25
 
 
 class Tolerance:
@@ -54,16 +58,26 @@ class Tolerance:
 
 
 def is_at_floor(system: System, point: Point, rng: np.random.Generator) -> bool:
-    """Whether rounding x would change F by about |F|, also in the equations that make up most of it.
-
-    One evaluation, at a relative distance of sqrt(eps), measures that change.
-    """
+    """Whether F is rounding noise: that of x, or that made inside F. At most three evaluations tell."""
     space, xp = system.space, system.space.xp
     width = math.sqrt(space.eps)
     signs = space.random(rng)
     signs = signs + xp.sign(signs)  # of random size, lest a stencil cancel them, and never small
-    noise = width * (system.residual(point.x + width * signs * point.x) - point.f)
+    if _is_noise(space, point, width * (system.residual(point.x + width * signs * point.x) - point.f)):
+        return True
+    # Where F is smooth, its second difference over so short a distance is made of its rounding errors.
+    shift = signs * (width * max(space.norm(point.x), 1.0) / space.norm(signs))
+    first = system.residual(point.x + shift) - point.f
+    if not point.norm < width**0.5 * space.norm(first):
+        return False
+    second = first + (system.residual(point.x - shift) - point.f)
+    return space.norm(second) < space.eps ** (1 / 3) * space.norm(first) and _is_noise(space, point, second)
+
+
+def _is_noise(space: Space, point: Point, noise: Array) -> bool:
+    """Whether F is no larger than `noise`, as a whole and in the equations that make up most of it."""
+    xp = space.xp
     if not point.norm <= _FLOOR_ROUNDINGS * space.norm(noise) < math.inf:
         return False
     outliers = xp.where(xp.abs(point.f) > _FLOOR_OUTLIER * xp.abs(noise), point.f, xp.zeros_like(point.f))
-    return space.norm(outliers) <= 0.25 * point.norm
+    return space.norm(outliers) <= _OUTLIER_SHARE * point.norm

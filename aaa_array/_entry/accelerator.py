@@ -86,7 +86,9 @@ class Accelerator:
         if iteration is None:
             if point.norm == math.inf:
                 raise ValueError("x and gx must be finite at the first step")
-            iteration = self._iteration = start_iteration(model, point, self._options.safeguard, attracts=True)
+            iteration = self._iteration = start_iteration(
+                model, point, self._options.safeguard, attracts=True
+            )
         else:
             iteration.receive(point, is_proposed=False)
         return iteration.propose()

@@ -38,7 +38,9 @@ def memory_limit(options: Options, n: int) -> int:
 def check_feasible(options: Options, space: Space) -> None:
     """Refuse what the space's library or its device cannot do."""
     if space.library == "cupy" and isinstance(options.M, str) and options.M == "amg":
-        raise ValueError('M="amg" runs on the host only. With CuPy use "jacobi", "ilu", "lu" or your own operator.')
+        raise ValueError(
+            'M="amg" runs on the host only. With CuPy use "jacobi", "ilu", "lu" or your own operator.'
+        )
     method, limit = options.method, memory_limit(options, space.total)
     if isinstance(method, methods.AAA):
         vectors, side = max(rows_needed(limit), secant.span_capacity(limit // 2)), limit
@@ -59,7 +61,9 @@ def given_preconditioner(options: Options, space: Space, call: Caller) -> Precon
         return Preconditioner(Scaling(space))
     start = as_map(options.B0, space, "B0", call)
     if not start.entries:
-        raise TypeError('B0 must be a number, a dense or sparse matrix, or "jacobian". Pass an operator as M.')
+        raise TypeError(
+            'B0 must be a number, a dense or sparse matrix, or "jacobian". Pass an operator as M.'
+        )
     inverse = inverted(start)
     if inverse is None:
         raise ValueError("B0 must be finite and not singular")

@@ -24,7 +24,9 @@ class _Products:
         with np.errstate(all="ignore"):
             if is_complex(v.dtype) and not space.is_complex:
                 wide = space.retyped(complex_=True)
-                real, imaginary = (wide.cast(self._product(p(v), adjoint)) for p in (space.xp.real, space.xp.imag))
+                real, imaginary = (
+                    wide.cast(self._product(p(v), adjoint)) for p in (space.xp.real, space.xp.imag)
+                )
                 return real + 1j * imaginary
             return space.copy(apply(space.copy(space.cast(v))))
 

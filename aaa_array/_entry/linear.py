@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._driver.result import Result
+from .._driver.result import Result, Status
 from .._driver.run import Run
 from .._problem.operators import Caller, as_map
 from .._problem.preconditioners import Preconditioner
@@ -38,7 +38,9 @@ class LinearSolver:
             self.space, self.matrix = space, as_map(self._a, space, "A", self._call)
             if (isinstance(options.M, str) or isinstance(options.B0, str)) and not self.matrix.entries:
                 name = "M" if options.B0 is None else "B0"
-                raise TypeError(f"{name} by name is built from A, which must then be a dense or sparse matrix")
+                raise TypeError(
+                    f"{name} by name is built from A, which must then be a dense or sparse matrix"
+                )
             self._given = given_preconditioner(options, space, self._call)
         self._method = linear_method(options, self._given, self._is_reused)
 
@@ -53,6 +55,9 @@ class LinearSolver:
             preconditioner = Preconditioner(m, start_model=given.start_model and Adjoint(given.start_model))
         other._method = linear_method(self._options, preconditioner, self._is_reused)
         return other
+
+    def halt(self) -> None:
+        self._options = dataclasses.replace(self._options, maxiter=0)
 
     def solve(self, b: Array, x0: Array | None, shape: tuple[int, ...]) -> Result:
         counts = Counts()
@@ -132,7 +137,9 @@ def solve(
     >>> solve([[2, 1], [0, 4]], [4, 8]).x.round(6)
     array([1., 2.])
     """
-    options = Options(method, M, B0, memory, safeguard, rtol, atol, maxiter, None, callback, progress, rng, comm)
+    options = Options(
+        method, M, B0, memory, safeguard, rtol, atol, maxiter, None, callback, progress, rng, comm
+    )
     b = as_array(b, "b")
     shape = tuple(b.shape)
     if len(shape) > 2 or 0 in shape[1:]:
@@ -153,12 +160,30 @@ def solve(
 
 
 def _solve_columns(solver: LinearSolver, b: Array, x0: Array | None) -> Result:
+    """Once the run is stopped, the columns that are left keep their start."""
     results: list[Result] = []
+    interrupt = None
     for j in range(b.shape[1]):
-        results.append(solver.solve(b[:, j], None if x0 is None else x0[:, j], (b.shape[0],)))
-    space = solver.space
+        try:
+            results.append(solver.solve(b[:, j], None if x0 is None else x0[:, j], (b.shape[0],)))
+        except KeyboardInterrupt as caught:
+            if interrupt or not hasattr(caught, "result") or solver.space.comm is not None:
+                raise
+            interrupt = caught
+            results.append(caught.result)
+        if results[-1].status is Status.STOPPED:
+            solver.halt()
+    if interrupt:
+        interrupt.result = _merged(results, solver.space)
+        raise interrupt
+    return _merged(results, solver.space)
+
+
+def _merged(results: list[Result], space: Space) -> Result:
     verdict = next((result for result in results if not result.success), results[-1])
-    totals = {name: sum(getattr(r, name) for r in results) for name in ("nit", "nfev", "njev", "njvp", "nvjp")}
+    totals = {
+        name: sum(getattr(r, name) for r in results) for name in ("nit", "nfev", "njev", "njvp", "nvjp")
+    }
     return dataclasses.replace(
         verdict,
         x=space.xp.stack([space.cast(result.x) for result in results], axis=1),

@@ -102,7 +102,9 @@ def root(
     >>> result.success, result.x.round(6)
     (True, array([2., 2.]))
     """
-    options = Options(method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm)
+    options = Options(
+        method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm
+    )
     return _solve(_equations(fun, "fun", args, jac, jvp, vjp), x0, options)
 
 
@@ -141,7 +143,9 @@ def fixed_point(
     >>> float(fixed_point(np.sqrt, 0.01).x.round(6))
     1.0
     """
-    options = Options(method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm)
+    options = Options(
+        method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm
+    )
     return _solve(_equations(func, "func", args, jac, jvp, vjp), x0, options)
 
 
@@ -175,9 +179,10 @@ def _solve(equations: Equations, x0: Any, options: Options) -> Result:
     with np.errstate(all="ignore"):
         try:
             return _run(System(equations, space, tuple(x0.shape), call, counts), x0, options)
-        except NeedsComplex:
-            space = space.retyped(complex_=True)
-        return _run(System(equations, space, tuple(x0.shape), call, counts), x0, options)
+        except NeedsComplex as found:
+            system = System(equations, space.retyped(complex_=True), tuple(x0.shape), call, counts)
+            system.first_value = found.first_value
+        return _run(system, x0, options)
 
 
 def _run(system: System, x0: Array, options: Options) -> Result:

@@ -59,7 +59,9 @@ def check_count(value: Any, name: str, least: int) -> int | None:
 def check_tolerance(value: Any, name: str) -> float | None:
     if value is None:
         return None
-    if isinstance(value, bool) or not (isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()):
+    if isinstance(value, bool) or not (
+        isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+    ):
         raise TypeError(f"{name} must be a real number or None, not {value!r}")
     if not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be finite and not negative, not {value}")
@@ -121,7 +123,9 @@ class Options:
         if not all(hasattr(self.comm, name) for name in ("Allreduce", "Get_rank", "Get_size")):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(self.comm).__name__}")
         if isinstance(self.method, methods.AAAGreedy | methods.AAARandom):
-            raise ValueError("comm cannot distribute the methods aaa-greedy and aaa-random; use another method")
+            raise ValueError(
+                "comm cannot distribute the methods aaa-greedy and aaa-random; use another method"
+            )
         if isinstance(self.M, str) or not (self.B0 is None or isinstance(self.B0, numbers.Number)):
             raise ValueError(
                 "comm cannot distribute a named M or a matrix B0, which need all of J. "

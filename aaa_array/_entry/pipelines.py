@@ -1,5 +1,6 @@
 """Adapters with SciPy's conventions: `aaa` in place of `gmres`, and `inverse` as an operator."""
 
+import dataclasses
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -66,7 +67,9 @@ def aaa(
         raise ValueError(f'callback_type must be "x", "pr_norm" or "legacy", not {callback_type!r}')
     b, space = space_of(b, "b", comm)
     if b.ndim > 2 or tuple(b.shape[1:]) not in ((), (1,)):
-        raise ValueError(f"b must have shape (n,) or (n, 1), not {tuple(b.shape)}; solve takes several columns")
+        raise ValueError(
+            f"b must have shape (n,) or (n, 1), not {tuple(b.shape)}; solve takes several columns"
+        )
     b = space.adopt(b, "b")
     shows_norm = callback_type in ("pr_norm", "legacy")
     size = space.norm(b) if shows_norm else 1.0
@@ -103,7 +106,7 @@ class _Inverse(Map):
             result = self._solvers[adjoint].solve(v, None, (self.space.size,))
         if not result.success:
             error = ConvergenceError(f"A product with inverse(A) failed. {result.message}")
-            error.result = result
+            error.result = dataclasses.replace(result, inverse_jacobian=None)  # its memory stays in use
             raise error
         if result.x.dtype != self.space.dtype:
             raise TypeError("A or M gave complex values, but declared a real dtype")
@@ -157,7 +160,9 @@ def inverse(A: Any, *, like: Any = None, **options: Any) -> Any:
     if not is_sparse(A) and not is_operator(A):
         A = as_array(A, "A")
     if len(getattr(A, "shape", ())) != 2:
-        raise TypeError("A must be a matrix or an operator with a shape; for a callable, pass a vector as like=")
+        raise TypeError(
+            "A must be a matrix or an operator with a shape; for a callable, pass a vector as like="
+        )
     known = getattr(A, "_map", None)  # one of our own operators
     vector = known.space.zeros(0) if isinstance(known, Map) else _vector_like(A)
     space = Space(vector, working_dtype(vector, "A"), A.shape[0], checked.comm)

@@ -218,7 +218,9 @@ class Memory:
         q = small.orthonormal([*small.slow_modes(h, modes), *steps], len(h))
         q = q[:, : _most_kept(self.limit)]
         k, width = q.shape[1], 2 * self.kept + self.fresh + 1
-        weights = np.zeros((FIRST + 2 * k + 1, width if extra is None else extra.shape[1]), self.space.host_dtype)
+        weights = np.zeros(
+            (FIRST + 2 * k + 1, width if extra is None else extra.shape[1]), self.space.host_dtype
+        )
         weights[FIRST : FIRST + k, -width:] = (self.directions() @ q).T
         weights[FIRST + k : -1, -width:] = (self.images() @ q).T
         if extra is not None:

@@ -70,7 +70,9 @@ class DefaultMethod:
         attracts = run.system.equations.is_fixed_point and not self._is_scaled
         opens = self._has_secant and not run.system.has_derivative
         if opens or attracts:
-            point = self._secant_steps(point, _SMALL_OPENING if self.is_small else _OPENING, attracts, only_to_escape=not opens)
+            point = self._secant_steps(
+                point, _SMALL_OPENING if self.is_small else _OPENING, attracts, only_to_escape=not opens
+            )
         if not self.is_small:
             self._limited(point)
             point = run.best
@@ -81,7 +83,9 @@ class DefaultMethod:
         self._jumps()
 
     def _tangent_steps(self, point: Point, patience: float, damped: bool = True) -> Point:
-        return TangentSteps(self.run, self.preconditioner, self.limit, self._weights).advance(point, patience, damped)
+        return TangentSteps(self.run, self.preconditioner, self.limit, self._weights).advance(
+            point, patience, damped
+        )
 
     def _secant_steps(
         self, point: Point, terms: _SecantTerms, attracts: bool = False, only_to_escape: bool = False
@@ -148,7 +152,9 @@ class DefaultMethod:
         DenseSteps(run, run.best, np.ones_like(typical), careful=True).advance(patience)
         run.stop_if_at_floor()
         if point is not run.start and not run.tolerance.accepts_last(run.best, at_floor=False):
-            DenseSteps(run, run.start, typical).advance(patience)  # the steps before may have chosen the basin
+            DenseSteps(run, run.start, typical).advance(
+                patience
+            )  # the steps before may have chosen the basin
 
     def _plain_steps(self) -> None:
         """A map can be a contraction in a norm of its own, in which no other step knows the way down."""
@@ -173,7 +179,9 @@ class DefaultMethod:
             if space.is_complex:
                 direction = direction + 1j * space.random(run.rng)
             direction = direction * (length / space.norm(direction))
-            point = min((run.system.evaluate(before.x + way * direction) for way in (1, -1)), key=lambda p: p.norm)
+            point = min(
+                (run.system.evaluate(before.x + way * direction) for way in (1, -1)), key=lambda p: p.norm
+            )
             if not point.norm < run.start.norm / space.eps:
                 continue
             run.move(point, "jump")

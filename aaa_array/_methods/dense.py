@@ -45,7 +45,9 @@ def host_jacobian(system: System, point: Point, typical: Host, central: bool = F
         given = system.jacobian(point)
         if given.entries and space.comm is None:
             entries = given.to_host()
-            jacobian = np.array(entries if isinstance(entries, np.ndarray) else entries.toarray(), space.host_dtype)
+            jacobian = np.array(
+                entries if isinstance(entries, np.ndarray) else entries.toarray(), space.host_dtype
+            )
         else:
             jacobian = np.array([space.gather(given.apply(space.unit(j))) for j in range(space.total)]).T
         if np.isfinite(jacobian).all():
@@ -145,5 +147,7 @@ class DenseSteps:
                 self._differentiate()
             else:
                 length = small.norm(step)
-                self.jacobian = self.jacobian + np.outer(change - self.jacobian @ step, step.conj() / length) / length
+                self.jacobian = (
+                    self.jacobian + np.outer(change - self.jacobian @ step, step.conj() / length) / length
+                )
                 self.is_fresh = False

@@ -38,7 +38,12 @@ class PaperMethod:
         memory: int,
         guarded: bool,
     ) -> None:
-        self.settings, self.preconditioner, self.memory, self.guarded = settings, preconditioner, memory, guarded
+        self.settings, self.preconditioner, self.memory, self.guarded = (
+            settings,
+            preconditioner,
+            memory,
+            guarded,
+        )
         self._has_adjoint = True
 
     def __call__(self, run: Run) -> None:
@@ -55,7 +60,10 @@ class PaperMethod:
                 trial = system.evaluate(point.x + step)
             elif trial is None:  # if the plain step fails too, stay, and let the model learn
                 plain = -beta * m.apply(run.space.copy(point.f))
-                trial, kind = backtrack(system.evaluate, point, plain, reference, _BACKTRACKS) or point, "plain"
+                trial, kind = (
+                    backtrack(system.evaluate, point, plain, reference, _BACKTRACKS) or point,
+                    "plain",
+                )
             run.move(trial, kind)
             reference.add(trial.norm)
             self._learn(run, model, compose(system.jacobian(point), m))
@@ -74,7 +82,11 @@ class PaperMethod:
         else:
             scale = beta if is_identity(m) else 1.0
             b0, c0 = Scaling(space, 1 / scale), Scaling(space, scale)
-        return (WholeModel(b0, c0) if self.memory >= space.total else LimitedModel(b0, c0, self.memory)), m, beta
+        return (
+            (WholeModel(b0, c0) if self.memory >= space.total else LimitedModel(b0, c0, self.memory)),
+            m,
+            beta,
+        )
 
     def _learn(self, run: Run, model: Model, jacobian: Map) -> None:
         if isinstance(model, LimitedModel):

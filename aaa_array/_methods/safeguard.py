@@ -32,7 +32,9 @@ class Reference:
         return trial.norm < max(self._recent) - _SUFFICIENT * predicted_decrease
 
 
-def backtrack(evaluate: Callable[[Array], Point], point: Point, step: Array, reference: Reference, trials: int) -> Point | None:
+def backtrack(
+    evaluate: Callable[[Array], Point], point: Point, step: Array, reference: Reference, trials: int
+) -> Point | None:
     """The first point along a Newton-like step that the reference admits, also past NaN and inf."""
     t = 1.0
     for _ in range(trials):

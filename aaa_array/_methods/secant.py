@@ -17,7 +17,6 @@ from .._factors.span import Span
 from .._problem.system import Point, System
 from .._vectors.arrays import Array, Host
 from .._vectors.maps import Deferred, Map, Scaling, compose, is_identity
-from .._vectors.space import Space
 from . import secant_rules as rules
 from .safeguard import plain_step_length
 
@@ -60,12 +59,16 @@ def span_capacity(memory: int) -> int:
 class SecantModel:
     """C = M (beta I + K) or, for type I, (beta I + K) M. Either is the published method from C0 = beta M."""
 
-    def __init__(self, settings: SecantSettings, memory: int, preconditioner: Map, kind: type[rules.Rule] | None = None) -> None:
+    def __init__(
+        self, settings: SecantSettings, memory: int, preconditioner: Map, kind: type[rules.Rule] | None = None
+    ) -> None:
         self.space = space = preconditioner.space
         self.settings = settings
         memory = 0 if isinstance(settings, methods.Picard) else min(memory, space.total)
         self.span = Span(space, span_capacity(memory))
-        self.rule = rule = (kind or _RULES[type(settings)])(self.span.capacity, space.host_dtype, memory, settings.damping)
+        self.rule = rule = (kind or _RULES[type(settings)])(
+            self.span.capacity, space.host_dtype, memory, settings.damping
+        )
         if isinstance(rule, rules.Anderson):
             rule.cutoff = 50 * space.eps
         if isinstance(rule, rules.BroydenBad):
@@ -73,7 +76,9 @@ class SecantModel:
         if isinstance(rule, rules.Stabilised) and isinstance(settings, methods.AndersonSafe):
             rule.settings = settings
         identity = Scaling(space)
-        self._before, self._after = (preconditioner, identity) if rule.is_type_one else (identity, preconditioner)
+        self._before, self._after = (
+            (preconditioner, identity) if rule.is_type_one else (identity, preconditioner)
+        )
         self.measure = self.span.measure if is_identity(self._before) else space.norm
 
     def coordinates(self, f: Array) -> Host:

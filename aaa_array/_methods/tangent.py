@@ -59,9 +59,15 @@ class TangentSteps:
             step, is_solved = self._newton_step(point, here, share * here.norm)
             if step is None:
                 break
-            trial = backtrack(self._evaluate, here, step, reference, _BACKTRACKS) if damped else self._evaluate(here.x + step)
+            trial = (
+                backtrack(self._evaluate, here, step, reference, _BACKTRACKS)
+                if damped
+                else self._evaluate(here.x + step)
+            )
             del step
-            if trial is None or (patience < math.inf and not self._latest.norm < run.start.norm / run.space.eps):
+            if trial is None or (
+                patience < math.inf and not self._latest.norm < run.start.norm / run.space.eps
+            ):
                 break
             point = self._latest
             run.move(point, "tangent")
@@ -79,7 +85,9 @@ class TangentSteps:
         run, memory, preconditioner, weights = self.run, self.memory, self.preconditioner, self.weights
         plain = is_identity(preconditioner.current) and preconditioner.name is None
         jacobian = run.system.jacobian(point, unit_directions=plain)
-        if preconditioner.refresh(jacobian) or not memory.kept:  # deflation pays once a solve fills the memory
+        if (
+            preconditioner.refresh(jacobian) or not memory.kept
+        ):  # deflation pays once a solve fills the memory
             memory.clear()
         elif memory.fresh:
             memory.compress(int(_CARRIED * memory.limit), [])

@@ -37,6 +37,16 @@ class UserOperator(Map):
     def apply(self, v: Array) -> Array:
         return self.space.adopt(self._call(self._matvec, v), f"the product of {self._name}")
 
+    def apply_precisely(self, v: Array) -> Array:
+        name = f"the product of {self._name}"
+        value = self.space.receive(self._call(self._matvec, v), name)
+        self.space.check_field(value.dtype, name)
+        return (
+            value
+            if value.dtype in (self.space.xp.float64, self.space.xp.complex128)
+            else self.space.cast(value)
+        )
+
     def adjoint(self, v: Array) -> Array:
         if not hasattr(self.operator, "rmatvec"):
             return super().adjoint(v)

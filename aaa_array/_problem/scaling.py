@@ -20,7 +20,9 @@ def _row_norms(system: System, point: Point, sizes: Array, rng: np.random.Genera
     space, xp = system.space, system.space.xp
     width, total = math.sqrt(space.eps), 0.0
     for _ in range(_PROBES):
-        total = total + xp.abs(system.residual(point.x + width * space.cast(sizes) * space.random(rng)) - point.f)
+        total = total + xp.abs(
+            system.residual(point.x + width * space.cast(sizes) * space.random(rng)) - point.f
+        )
     norms = total / (width * _PROBES)
     return xp.where(xp.isfinite(norms) & (norms > space.tiny), norms, xp.ones_like(norms))
 
@@ -41,7 +43,9 @@ def equilibration(
     space, xp = system.space, system.space.xp
     sizes = xp.maximum(xp.abs(point.x), xp.abs(start.x))
     ones = xp.ones_like(sizes)
-    rows = _row_norms(system, point, ones * (system.difference_width(point) / math.sqrt(space.eps * space.total)), rng)
+    rows = _row_norms(
+        system, point, ones * (system.difference_width(point) / math.sqrt(space.eps * space.total)), rng
+    )
     spread = _spread(space, rows)
     if spread < _BAD_SPREAD:
         return None

@@ -93,6 +93,7 @@ class System:
         self.space = self.user_space = space
         self.maxfev: float = math.inf
         self.best: Point | None = None
+        self.first_value: Array = None  # of the function, if it is known already
         self.typical = 1.0  # the length below which |x| does not set the width of differences
         self.has_derivative = equations.jac is not None or equations.jvp is not None
         self._name = "the result of func" if equations.is_fixed_point else "the result of fun"
@@ -118,10 +119,12 @@ class System:
     def _value(self, x: Array) -> Array:
         """F(x) in the precision that the user's function chose, perhaps in its own buffer."""
         user, xp = self.user_space, self.space.xp
-        value = user.receive(self._fun(self.to_user(self.space.copy(x))), self._name)
+        value, self.first_value = self.first_value, None
+        if value is None:
+            value = user.receive(self._fun(self.to_user(self.space.copy(x))), self._name)
         turned_complex = value.dtype != user.dtype and not user.is_complex and is_complex(value.dtype)
         if self.best is None and not user.is_complex and user.any_rank(turned_complex):
-            raise NeedsComplex(self._name)
+            raise NeedsComplex(self._name, value)
         if turned_complex:  # a trial point outside the domain on which F is real
             value = xp.where(xp.imag(value) == 0, xp.real(value), math.nan)
         elif value.dtype != user.dtype and not xp.isdtype(value.dtype, ("real floating", "complex floating")):
@@ -194,7 +197,11 @@ class System:
             change = abs(probe.norm - point.norm)
             if change < math.inf and not is_resolved(change, point.norm, self.space.eps):
                 change = self.space.norm(probe.f - point.f)
-            if change == math.inf or is_resolved(change, point.norm, self.space.eps) or not (widening := next(widenings, 0)):
+            if (
+                change == math.inf
+                or is_resolved(change, point.norm, self.space.eps)
+                or not (widening := next(widenings, 0))
+            ):
                 return probe, width
 
     def _difference(self, point: Point, unit_directions: bool) -> Callable[[Array], Array]:
@@ -265,14 +272,12 @@ class LinearSystem(System):
     """F(x) = A x - b."""
 
     def __init__(self, a: Map, b: Array, shape: tuple[int, ...], call: Caller, counts: Counts) -> None:
-        space = a.space
-        super().__init__(Equations(lambda x: a.apply(space.xp.reshape(x, (-1,))) - b), space, shape, call, counts)
-        self.matrix, self.has_derivative = Counted(a, counts), True
-        self._name = "the product of A"
+        super().__init__(Equations(a.apply_precisely), a.space, shape, call, counts)
+        self.matrix, self.has_derivative, self._b = Counted(a, counts), True, b
 
-    def _fun(self, x: Array) -> Any:
+    def _value(self, x: Array) -> Array:
         self.counts.nfev += 1
-        return self.equations.fun(x)
+        return self.equations.fun(self.space.copy(x)) - self._b
 
     def jacobian(self, point: Point, unit_directions: bool = False) -> Map:
         return self.matrix

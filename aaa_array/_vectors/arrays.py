@@ -60,7 +60,9 @@ def as_array(value: Any, name: str) -> Array:
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers") from error
     if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must be a dense array of numbers, not {type(value).__name__} ({array.dtype})")
+        raise TypeError(
+            f"{name} must be a dense array of numbers, not {type(value).__name__} ({array.dtype})"
+        )
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 

@@ -22,6 +22,10 @@ class Map:
     def apply(self, v: Array) -> Array:
         raise NotImplementedError
 
+    def apply_precisely(self, v: Array) -> Array:
+        """The product before it is rounded to the vectors' precision, where the map has a higher one."""
+        return self.apply(v)
+
     def adjoint(self, v: Array) -> Array:
         raise NotImplementedError("this operator has no adjoint: give it an rmatvec")
 
@@ -72,7 +76,9 @@ class Diagonal(Map):
 class Functions(Map):
     """A map given by its products."""
 
-    def __init__(self, space: Space, apply: Callable[[Array], Array], adjoint: Callable[[Array], Array] | None):
+    def __init__(
+        self, space: Space, apply: Callable[[Array], Array], adjoint: Callable[[Array], Array] | None
+    ):
         super().__init__(space)
         self._apply, self._adjoint = apply, adjoint
 

@@ -32,7 +32,8 @@ class Matrix(Map):
         super().__init__(space)
         xp = space.xp
         self._dtype = space.dtype
-        if matrix.dtype in (xp.float64, xp.complex128):
+        is_wide_integer = xp is np and matrix.dtype.kind in "iu" and matrix.dtype.itemsize > 2
+        if is_wide_integer or matrix.dtype in (xp.float64, xp.complex128):
             self._dtype = xp.complex128 if space.is_complex else xp.float64
         self.matrix = self._prepared(matrix)
 
@@ -44,15 +45,17 @@ class Matrix(Map):
         return self.matrix.T
 
     def _times(self, matrix: Any, v: Array) -> Array:
-        if self._dtype == self.space.dtype:
-            return matrix @ v
-        return self.space.cast(matrix @ self.space.xp.astype(v, self._dtype))
+        return matrix @ (v if v.dtype == self._dtype else self.space.xp.astype(v, self._dtype))
 
-    def apply(self, v: Array) -> Array:
+    def apply_precisely(self, v: Array) -> Array:
         return self._times(self.matrix, v)
 
+    def apply(self, v: Array) -> Array:
+        return self.space.cast(self._times(self.matrix, v))
+
     def adjoint(self, v: Array) -> Array:
-        return self.space.conj(self._times(self._transpose, self.space.conj(v)))
+        space = self.space
+        return space.conj(space.cast(self._times(self._transpose, space.conj(v))))
 
     def to_host(self) -> Any:
         return to_host(self.matrix)
@@ -95,7 +98,9 @@ class _TorchSparse(Matrix):
 
     def to_host(self) -> Any:
         coo = self.matrix.to_sparse_coo().coalesce()
-        return scipy.sparse.csr_array((to_host(coo.values()), tuple(to_host(coo.indices()))), tuple(coo.shape))
+        return scipy.sparse.csr_array(
+            (to_host(coo.values()), tuple(to_host(coo.indices()))), tuple(coo.shape)
+        )
 
 
 class _JaxSparse(Matrix):

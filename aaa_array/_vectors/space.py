@@ -9,8 +9,12 @@ import numpy as np
 from .arrays import Array, Host, as_array, is_complex, library, namespace, optional_module, to_host
 
 
-class NeedsComplex(Exception):
+class NeedsComplex(TypeError):
     """A real problem met complex values, and must start again in complex arithmetic."""
+
+    def __init__(self, name: str, first_value: Array = None) -> None:
+        super().__init__(f"{name} is complex, but the vectors are real")
+        self.first_value = first_value
 
 
 class Space:
