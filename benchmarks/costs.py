@@ -59,13 +59,10 @@ def update_costs() -> str:
     rows = []
     for side in (1000, 3163):
         n, a = side**2, gallery.convection_diffusion(side)
-        update, short, read = np.median(
-            [
-                (_update_seconds(a, MEMORY), _update_seconds(a, None), _read_seconds(in_use, n))
-                for _ in range(3)
-            ],
-            axis=0,
-        )
+        rounds = [
+            (_update_seconds(a, MEMORY), _update_seconds(a, None), _read_seconds(in_use, n)) for _ in range(5)
+        ]
+        update, short, read = np.median(rounds, axis=0)
         peak = traced(lambda a=a, n=n: solve(a, np.ones(n), memory=MEMORY, maxiter=60), n)[1]
         times = (f"{1e3 * t:.1f}" for t in (update, 2 * read))
         rows.append(

@@ -17,24 +17,29 @@ RIVALS = ["anderson1", "anderson2", "anderson-safe", "broyden1", "broyden2", "pi
 RTOL, STEPS = 1e-10, 500
 
 
-def trace(problem: gallery.Problem, method: str, **options: Any) -> tuple[Any, Any, bool]:
-    """Work and relative residual after each step. Work counts F, and n for each Jacobian."""
+def trace(problem: gallery.Problem, method: str, B0: Any, safeguard: bool = True) -> tuple[Any, Any, bool]:
+    """Work and relative residual after each step. F and a product with J count 1, and all of J counts n."""
     n, done, work = problem.x0.size, [0], [0]
 
     def counted(function: Any, cost: int) -> Any:
-        def wrapped(x: Any) -> Any:
+        def wrapped(*args: Any) -> Any:
             done[0] += cost
-            return function(x)
+            return function(*args)
 
         return wrapped
 
-    needs_jac = method in AAA[1:] or options["B0"] == "jacobian"
+    options: dict[str, Any] = {"B0": counted(problem.jac, n)(problem.x0) if B0 == "jacobian" else B0}
+    if method == "aaa-greedy":
+        options["jac"] = counted(problem.jac, n)
+    elif method == "aaa-random":
+        options["jvp"] = counted(lambda x, v: problem.jac(x) @ v, 1)
+        options["vjp"] = counted(lambda x, v: v @ problem.jac(x), 1)
     with np.errstate(all="ignore"):
         result = root(
             counted(problem.fun, 1),
             problem.x0,
             method=method,
-            jac=counted(problem.jac, n) if needs_jac else None,
+            safeguard=safeguard,
             memory=10 if method in RIVALS else None,
             rtol=RTOL,
             maxiter=STEPS,
@@ -68,7 +73,7 @@ def main() -> None:
             by_work.loglog(work, residuals, **style)
             row.append(len(work) - 1 if success else "fails")
         by_step.set(title=title, xlabel="iterations", ylim=(RTOL / 10, 1e3))
-        by_work.set(xlabel="work: evaluations of F, and n for each Jacobian")
+        by_work.set(xlabel="work")
     for axis in axes[:, 0]:
         axis.set_ylabel("|F| / |F(x0)|")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=len(rows))

@@ -1,5 +1,6 @@
 """The problems of the benchmarks."""
 
+import codecs
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,11 +26,14 @@ class Case:
 
 def read_libsvm(path: Path) -> tuple[Any, Any]:
     """Features and labels from lines of the form `label index:value ...`."""
-    labels, entries = [], []
-    for line in Path(path).read_text(encoding="utf-8-sig").splitlines():
+    labels, entries, raw = [], [], Path(path).read_bytes()
+    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    for line in raw.decode("utf-16" if is_wide else "utf-8-sig").splitlines():
         if fields := line.partition("#")[0].split():
             entries += [(len(labels), *map(float, field.split(":"))) for field in fields[1:]]
             labels.append(float(fields[0]))
+    if not entries:
+        raise ValueError(f"{path} holds no samples")
     rows, columns, values = np.array(entries).T
     return scipy.sparse.csr_array((values, (rows.astype(int), columns.astype(int) - 1))), np.array(labels)
 

@@ -31,5 +31,6 @@ result = root(bratu, np.zeros((height, side)), rtol=1e-8, comm=comm)
 seconds, peak = MPI.Wtime() - began, comm.allreduce(result.x.max(), MPI.MAX)
 if comm.rank == 0:
     print(
-        f"{comm.size} ranks: {result.status.name}, {result.nfev} evaluations, {seconds:.1f} s, max u = {peak:.6f}"
+        f"{comm.size} ranks: {result.status.name}, {result.nfev} evaluations, "
+        f"{seconds:.1f} s, max u = {peak:.6f}"
     )

@@ -155,3 +155,15 @@ def test_named_preconditioners_in_root_are_rebuilt_only_when_stale(name, monkeyp
     assert result.success
     assert build.calls < result.njev
     assert build.calls > 1 or name != "lu"
+
+
+@pytest.mark.parametrize("name", ["jacobi", "ilu", "lu", "amg"])
+def test_named_preconditioners_never_raise_on_unsuitable_matrices(name):
+    n = 1000
+    neumann = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tolil()
+    neumann[0, 0] = neumann[-1, -1] = 1
+    hollow = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(n, n))
+    for a in (neumann, hollow, sp.eye_array(n), sp.csr_array((n, n)), sp.eye_array(n) * np.nan):
+        b = np.cos(np.pi * (np.arange(n) + 0.5) / n)
+        result = solve(a, b, M=name, maxiter=50)
+        assert not result.success or norm(a @ result.x - b) < 1e-6

@@ -26,7 +26,7 @@ _ENDINGS = {
     "stalled": (
         Status.STAGNATED,
         "The residual stopped falling. There may be no solution near x, or the Jacobian may be singular or "
-        "badly conditioned. Try another x0, a preconditioner M or a larger memory, and check any derivatives.",
+        "badly conditioned. Try another x0, a preconditioner M or more memory, and check any derivatives.",
     ),
     "precision": (
         Status.STAGNATED,
@@ -44,7 +44,7 @@ _ENDINGS = {
     ),
     "not finite": (
         Status.NOT_FINITE,
-        "The start or its residual is not finite. Check the inputs for NaN and inf, and that x0 is in the domain.",
+        "The start or its residual is not finite. Look for NaN and inf, and check that x0 is in the domain.",
     ),
     "callback": (Status.STOPPED, "The callback raised StopIteration. Pass x as x0 to go on."),
     "interrupted": (Status.STOPPED, "The run was interrupted. Pass x as x0 to go on."),
@@ -70,7 +70,9 @@ class _Finished(Exception):
 class Run:
     """A method is a function that calls `move` until that ends it, or returns when it can do no more."""
 
-    def __init__(self, system: System, start: Point, controls: Controls, reference: float | None = None):
+    def __init__(
+        self, system: System, start: Point, controls: Controls, reference: float | None = None
+    ) -> None:
         self.system, self.space, self.controls, self.rng = system, system.space, controls, controls.rng
         self.start = self.point = start
         self.tolerance = Tolerance(system, start, controls.rtol, controls.atol, reference)

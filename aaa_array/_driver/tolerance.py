@@ -14,6 +14,8 @@ _FLOOR_ROUNDINGS = 4.0
 _FLOOR_OUTLIER = 1e3
 # Such equations may make up this share of a residual that is called noise.
 _OUTLIER_SHARE = 0.25
+# The ratio of the two sides of a second difference. Equal ones would often round alike, and cancel.
+_UNEVEN = 0.618
 
 
 class Tolerance:
@@ -31,7 +33,7 @@ class Tolerance:
         self._nearly_settled = False
 
     def accepts(self, point: Point, previous: Point | None = None) -> bool:
-        if not point.norm <= self.norm or point.norm == math.inf:
+        if not point.norm <= self.norm or self.system.space.peak(point.x) == math.inf:
             return False
         if not self.must_settle or point.norm == 0:
             return True
@@ -70,7 +72,7 @@ def is_at_floor(system: System, point: Point, rng: np.random.Generator) -> bool:
     first = system.residual(point.x + shift) - point.f
     if not point.norm < width**0.5 * space.norm(first):
         return False
-    second = first + (system.residual(point.x - shift) - point.f)
+    second = _UNEVEN * first + (system.residual(point.x - _UNEVEN * shift) - point.f)
     return space.norm(second) < space.eps ** (1 / 3) * space.norm(first) and _is_noise(space, point, second)
 
 

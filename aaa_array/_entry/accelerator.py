@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .. import methods
-from .._methods.secant import SecantIteration, SecantModel, start_iteration
+from .._methods.secant import SecantIteration, start_iteration
+from .._methods.secant_model import SecantModel
 from .._problem.system import Point
 from .._vectors.arrays import Array, as_array, is_complex
 from .._vectors.maps import Scaling
@@ -54,7 +55,7 @@ class Accelerator:
         self._options = Options(method, memory=memory, safeguard=safeguard, comm=comm)
         if not isinstance(self._options.method, methods._Damped):
             raise ValueError(
-                f"method must be an Anderson, Broyden or Picard method, not {method!r}, which needs products with J"
+                f"method must be an Anderson, Broyden or Picard method; {method!r} needs products with J"
             )
         self.reset()
 

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from .. import methods
 from .._driver.run import Run
 from .._factors.memory import rows_needed
-from .._methods import secant
+from .._methods import secant_model
 from .._methods.default import DENSE_FALLBACK, DefaultMethod
 from .._methods.linear import LinearMethod
 from .._methods.paper import DENSE_LIMIT, PaperMethod, require_dense
 from .._methods.rivals import run_secant
+from .._problem.derivatives import jacobian_at
 from .._problem.operators import Caller, as_map
 from .._problem.preconditioners import Preconditioner, inverted
-from .._problem.system import System
 from .._vectors.maps import Map, Scaling
 from .._vectors.matrices import Matrix
 from .._vectors.rows import require_room
@@ -32,7 +32,7 @@ def memory_limit(options: Options, n: int) -> int:
         memory = _CACHED_MEMORY if n <= _CACHED_SIZE else _LARGE_MEMORY
     elif memory is None and isinstance(method, methods.AAAGreedy | methods.AAARandom):
         memory = n if n <= DENSE_LIMIT else _LARGE_MEMORY
-    return min(memory or secant.default_memory(method), n)
+    return min(memory or secant_model.default_memory(method), n)
 
 
 def check_feasible(options: Options, space: Space) -> None:
@@ -43,11 +43,11 @@ def check_feasible(options: Options, space: Space) -> None:
         )
     method, limit = options.method, memory_limit(options, space.total)
     if isinstance(method, methods.AAA):
-        vectors, side = max(rows_needed(limit), secant.span_capacity(limit // 2)), limit
+        vectors, side = max(rows_needed(limit), secant_model.span_capacity(limit // 2)), limit
     elif isinstance(method, methods.AAAGreedy | methods.AAARandom):
         vectors, side = (5 * limit, 0) if limit == space.total else (2 * limit, limit)
     else:
-        vectors = side = secant.span_capacity(0 if isinstance(method, methods.Picard) else limit)
+        vectors = side = secant_model.span_capacity(0 if isinstance(method, methods.Picard) else limit)
     require_room(space, vectors + _WORKING_VECTORS, f"memory={options.memory or limit}", side)
 
 
@@ -72,9 +72,9 @@ def given_preconditioner(options: Options, space: Space, call: Caller) -> Precon
 
 def _finish_preconditioner(options: Options, given: Preconditioner, run: Run) -> Preconditioner:
     """Bring it into the run's space, and form B0 = J(x0) if asked. A singular J(x0) leaves B0 = I."""
-    system: System = run.system
+    system = run.system
     if isinstance(options.B0, str) and given.start_model is None:
-        start: Map = system.jacobian(run.start)
+        start: Map = jacobian_at(system, run.start)
         if not start.entries:
             require_dense(run.space.total, 'B0="jacobian" needs the entries of J')
             start = Matrix(run.space, start.to_dense())

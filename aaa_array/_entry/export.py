@@ -101,7 +101,7 @@ class ArrayOperator(_Products):
 def operator_class(base: type) -> type:
     """A subclass of SciPy's or cupyx's LinearOperator."""
 
-    class Operator(_Products, base):  # type: ignore[misc, valid-type]
+    class Operator(_Products, base):
         def __init__(self, linear: Map) -> None:
             super().__init__(dtype=linear.space.dtype, shape=(linear.space.size,) * 2)
             self._map = linear

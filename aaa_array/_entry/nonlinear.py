@@ -11,6 +11,7 @@ from .._driver.result import Result
 from .._driver.run import Run
 from .._methods.paper import require_dense
 from .._problem import autodiff
+from .._problem.differences import is_holomorphic
 from .._problem.operators import Caller
 from .._problem.system import Counts, Equations, System
 from .._vectors.arrays import Array
@@ -197,5 +198,5 @@ def _run(system: System, x0: Array, options: Options) -> Result:
     # A matrix from jac is complex-linear by its nature, and so are the methods as published.
     is_in_doubt = space.is_complex and options.safeguard and not callable(system.equations.jac)
     if is_in_doubt and 0 < start.norm < math.inf and system.counts.nfev + 3 < system.maxfev:
-        start = system.split_unless_holomorphic(start, controls.rng)
+        start = start if is_holomorphic(system, start, controls.rng) else system.split(start)
     return Run(system, start, controls).execute(nonlinear_method(options, preconditioner), export)

@@ -29,6 +29,8 @@ STEP, BEST_STEP, BEST_RESIDUAL, FIRST = range(4)
 _MEASURE_EVERY = 4
 # A square from Pythagoras is trusted when it exceeds the drift that is tolerated by this factor.
 _TRUSTED = 100.0
+# J is rescaled when its first product is further than this from unit length, lest squares overflow.
+_SAFE_NORM = 1e3
 
 
 def slow_mode_count(limit: int) -> int:
@@ -47,7 +49,7 @@ def rows_needed(limit: int) -> int:
 
 
 class Memory:
-    """At most `limit` directions, for the operator `scale * J`, whose norm is near 1."""
+    """At most `limit` directions, for the operator `scale * J`, whose norm is moderate."""
 
     def __init__(self, space: Space, limit: int) -> None:
         self.space, self.limit = space, limit
@@ -116,7 +118,8 @@ class Memory:
         w = product(self._direction)
         if not self.scale:
             size = self.space.norm(w)
-            self.scale = 1.0 if 1e-3 < size < 1e3 or size in (0.0, math.inf) else self.space.reciprocal(size)
+            is_safe = 1 / _SAFE_NORM < size < _SAFE_NORM or size in (0.0, math.inf)
+            self.scale = 1.0 if is_safe else self.space.reciprocal(size)
         if self.scale != 1.0:
             w = w * self.scale
         self.rows.put(self.residual_row + 1, w)
@@ -227,10 +230,12 @@ class Memory:
             weights[:FIRST], weights[-1] = extra[:FIRST], extra[FIRST]
         self.rows.mix(FIRST + width - weights.shape[1], weights)
         self._unmeasured += 1
-        is_measured = self.short or self._careful or self._unmeasured >= _MEASURE_EVERY
-        grams = () if is_measured else (q.conj().T @ h @ q, self._image_gram(q))
+        wz, zz = q.conj().T @ h @ q, self._image_gram(q)
         self.kept, self.fresh = k, 0
-        self._set_kept(*grams) if grams else self._measure_kept()
+        if self.short or self._careful or self._unmeasured >= _MEASURE_EVERY:
+            self._measure_kept()
+        else:
+            self._set_kept(wz, zz)
 
     def keep_slow_modes(self) -> None:
         """Prepare for another right-hand side. After short recurrences H is too rough to tell the modes."""

@@ -19,10 +19,12 @@ _BAND_LEAK = 0.1
 _SHORT_PATIENCE = 8
 # Roundings that a step is taken to suffer on its way through the compressions.
 _DOUBT = 2.0
+# Two residuals whose squared distance is a smaller share than this span no line worth searching.
+_DISTINCT = 1e-4
 
 
 class Correction:
-    """One right-hand side, of length `size`. Inside, b has unit length.
+    """One right-hand side, of length `size`. Inside, b is scaled to about unit length.
 
     A cycle runs from one compression to the next. Its residual starts as Z a + rho V[0], and the step
     V y + W (a - A y) leaves the residual V' (rho e_0 - T y).
@@ -175,7 +177,7 @@ class Correction:
         old, cross = self._best**2, np.vdot(residual, overlaps).real
         doubt = self._doubt(step) ** 2
         gap = old + new + doubt - 2 * cross
-        share = min(max((old - cross) / gap, 0.0), 1.0) if gap > 1e-4 * old else float(new + doubt < old)
+        share = min(max((old - cross) / gap, 0.0), 1.0) if gap > _DISTINCT * old else float(new + doubt < old)
         step, r = share * step, share * r
         step[BEST_STEP] = r[BEST_RESIDUAL] = 1 - share
         square = (1 - share) ** 2 * old + 2 * share * (1 - share) * cross + share**2 * new

@@ -12,7 +12,8 @@ from .._problem.scaling import equilibration
 from .._problem.system import Point
 from .._vectors.maps import Map, Scaling, is_identity
 from .dense import DenseSteps, typical_sizes
-from .secant import SecantIteration, SecantModel
+from .secant import SecantIteration
+from .secant_model import SecantModel
 from .secant_rules import FadingAnderson
 from .tangent import TangentSteps
 
@@ -102,17 +103,17 @@ class DefaultMethod:
         record = [point.norm]
         while len(record) <= terms.steps or record[-1] <= terms.share * record[0]:
             x = iteration.propose()
-            if only_to_escape and not iteration.escaped:
+            if only_to_escape and not iteration.escape.steps:
                 break
             trial = system.evaluate(x, model.measure)
             if iteration.receive(trial):
                 run.move(trial, iteration.kind)
             elif terms is not _RESCUE or iteration.failures:
                 break
-            if iteration.escaped or trial.norm < point.norm:
+            if iteration.escape.steps or trial.norm < point.norm:
                 point = iteration.point
-            record = [point.norm] if iteration.escaped else [*record[-terms.steps :], point.norm]
-        return point if iteration.attracts or point.norm < run.best.norm else run.best
+            record = [point.norm] if iteration.escape.steps else [*record[-terms.steps :], point.norm]
+        return point if iteration.escape.is_allowed or point.norm < run.best.norm else run.best
 
     def _limited(self, point: Point) -> None:
         """Tangent and secant steps in turn, for as long as some kind gains."""

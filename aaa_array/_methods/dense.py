@@ -6,8 +6,9 @@ import numpy as np
 
 from .._driver.run import Run
 from .._factors import small
-from .._problem.system import WIDENINGS, Point, System, is_resolved
-from .._vectors.arrays import Array, Host
+from .._problem.derivatives import host_jacobian
+from .._problem.system import Point, System
+from .._vectors.arrays import Host
 from .._vectors.maps import Deferred, Map
 from .._vectors.matrices import HostMatrix
 from .safeguard import Curve, Reference
@@ -15,47 +16,14 @@ from .safeguard import Curve, Reference
 # Each rejected trial shrinks the radius by at least this factor.
 _SHRINK = 0.25
 _TRIALS = 25
+# It shrinks faster after a trial that multiplies the residual by this.
+_WILD = 100.0
+# The next move may be this many times longer, or its square if the first trial was accepted.
+_GROWTH = 4.0
 # Broyden's update stands in for new differences while it cuts the residual to this share a step.
 _SECANT_RATE = 0.7
 # A move that leaves more than this share of the least residual is a poor one.
 _POOR = 0.9
-
-
-def _difference(system: System, point: Point, f: Host, direction: Array, width: float, central: bool) -> Host:
-    """One column of J, from the other side if F is not finite, and wider if rounding hides the change."""
-    space = system.space
-    for widening in WIDENINGS:
-        h = width * widening
-        change = space.gather(system.residual(point.x + h * direction)) - f
-        if central or not np.isfinite(change).all():
-            backward = f - space.gather(system.residual(point.x - h * direction))
-            sides = [side for side in (change, backward) if np.isfinite(side).all()]
-            if not sides:
-                return np.zeros_like(f)
-            change = sum(sides) / len(sides)
-        if any(map(is_resolved, np.abs(change), np.abs(f), [space.eps] * len(f))):
-            break
-    return change / h
-
-
-def host_jacobian(system: System, point: Point, typical: Host, central: bool = False) -> Host:
-    """All of J. Each difference has a width that suits its own unknown."""
-    space = system.space
-    if system.has_derivative:
-        given = system.jacobian(point)
-        if given.entries and space.comm is None:
-            entries = given.to_host()
-            jacobian = np.array(
-                entries if isinstance(entries, np.ndarray) else entries.toarray(), space.host_dtype
-            )
-        else:
-            jacobian = np.array([space.gather(given.apply(space.unit(j))) for j in range(space.total)]).T
-        if np.isfinite(jacobian).all():
-            return jacobian
-    widths = space.eps ** (1 / 3 if central else 1 / 2) * np.maximum(np.abs(space.gather(point.x)), typical)
-    f = space.gather(point.f)
-    columns = [_difference(system, point, f, space.unit(j), float(h), central) for j, h in enumerate(widths)]
-    return np.nan_to_num(np.array(columns).T, nan=0.0, posinf=0.0, neginf=0.0)
 
 
 def typical_sizes(system: System, start: Point) -> Host:
@@ -85,13 +53,11 @@ class DenseSteps:
         self.rows = self.columns = np.ones(run.space.total)
         self._differentiate()
         if careful:
-            self.rows = 1 / small.column_norms((self.jacobian * np.maximum(typical, self._sizes())).T)
+            sizes = np.maximum(typical, np.abs(run.space.gather(point.x)))
+            self.rows = 1 / small.column_norms((self.jacobian * sizes).T)
             self.columns = 1 / small.column_norms(self.rows[:, None] * self.jacobian)
         self.f = run.space.gather(point.f)
         self.reference = Reference(self._merit(self.f))
-
-    def _sizes(self) -> Host:
-        return np.abs(self.run.space.gather(self.point.x))
 
     def _merit(self, f: Host) -> float:
         return small.norm(self.rows * f) if np.isfinite(f).all() else math.inf
@@ -107,7 +73,7 @@ class DenseSteps:
         return trial, space.gather(trial.f)
 
     def _search(self) -> tuple[Point, Host, Host] | None:
-        """Walk in along the curve. A Jacobian that is not fresh gets one trial, which must do well."""
+        """Walk in along the curve. A Jacobian that is not fresh gets one trial, which must go downhill."""
         scaled = self.rows[:, None] * self.jacobian * self.columns
         if not np.isfinite(scaled).all() or not self._merit(self.f):
             return None
@@ -121,11 +87,11 @@ class DenseSteps:
                 return (trial, f, step) if new < merit else None
             predicted = merit - self._merit(self.f + self.jacobian @ step)
             if self.reference.admits(trial._replace(norm=new), max(predicted, 0.0)):
-                self.radius = radius * (4 if attempt else 16)
+                self.radius = radius * (_GROWTH if attempt else _GROWTH**2)
                 return trial, f, step
             if new == merit:
                 break
-            radius *= _SHRINK if new < 100 * merit else _SHRINK ** (2 + attempt // 4)
+            radius *= _SHRINK if new < _WILD * merit else _SHRINK ** (2 + attempt // 4)
         return None
 
     def advance(self, patience: int) -> None:
@@ -143,7 +109,7 @@ class DenseSteps:
             self.reference.add(merit)
             poor, least = (poor + self.is_fresh, least) if merit > _POOR * least else (0, merit)
             change, self.point, self.f = f - self.f, trial, f
-            if self.careful or run.system.has_derivative or merit > _SECANT_RATE * old or len(f) == 0:
+            if self.careful or run.system.has_derivative or merit > _SECANT_RATE * old:
                 self._differentiate()
             else:
                 length = small.norm(step)

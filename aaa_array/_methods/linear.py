@@ -5,6 +5,7 @@ import math
 from .._driver.run import Run
 from .._factors.lowrank import inverse_model
 from .._factors.memory import Memory
+from .._problem.derivatives import jacobian_at
 from .._problem.preconditioners import Preconditioner
 from .._problem.system import Point
 from .._vectors.arrays import Array
@@ -14,6 +15,7 @@ from .correction import Correction
 # The residual has stalled when the second half of the updates, at least this many, gained next to nothing.
 _STALL_UPDATES, _STALL_SHARE = 500, 0.998
 # An incomplete factorisation that needs more updates than this for one digit is not helping.
+# Stalls are looked for at the same interval.
 _ILU_PATIENCE = 60
 # Corrections in a row that may fail to halve the true residual.
 _STRIKES = 2
@@ -31,7 +33,10 @@ class LinearMethod:
 
     def __call__(self, run: Run) -> None:
         memory = self.memory = self.memory or Memory(run.space, self.limit)
-        memory.keep_slow_modes() if self._setbacks < _SETBACKS else memory.clear()
+        if self._setbacks < _SETBACKS:
+            memory.keep_slow_modes()
+        else:
+            memory.clear()
         try:
             self._solve(run, memory)
         finally:
@@ -47,7 +52,7 @@ class LinearMethod:
 
     def _solve(self, run: Run, memory: Memory) -> None:
         point, strikes, preconditioner = run.start, 0, self.preconditioner
-        matrix, tolerance = run.system.jacobian(point), run.tolerance.norm
+        matrix, tolerance = jacobian_at(run.system, point), run.tolerance.norm
         while True:
             if preconditioner.refresh(matrix):
                 memory.clear()
@@ -59,12 +64,13 @@ class LinearMethod:
             if ending in ("callback", "maxiter"):
                 run.finish(ending)
             is_poor = not trial.norm < 0.5 * point.norm
+            strikes = strikes + 1 if is_poor else 0
             if (ending or is_poor) and preconditioner.can_strengthen:
                 preconditioner.strengthen()
             elif ending:
                 run.stop_if_at_floor()
                 run.finish(ending)
-            elif is_poor and (strikes := strikes + 1) >= _STRIKES:
+            elif strikes >= _STRIKES:
                 return
             # The recurrence has drifted from the true residual. Go on from that, with true images.
             point = run.best
@@ -75,7 +81,7 @@ class LinearMethod:
     def _correct(
         self, run: Run, point: Point, memory: Memory, matrix: Map, tolerance: float
     ) -> tuple[Point, str | None]:
-        """Update until the recurrence meets the tolerance. Returns the evaluated point, and any other cause."""
+        """Update until the recurrence meets the tolerance. Returns the new point, and any other ending."""
         m = self.preconditioner.current
         run.model = Deferred(run.space, lambda: inverse_model(memory, m))
         adapt = self.adapt and is_identity(m)

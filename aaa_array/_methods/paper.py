@@ -5,6 +5,7 @@ import math
 from .. import methods
 from .._driver.run import Run
 from .._factors.adjusted import LimitedModel, WholeModel
+from .._problem.derivatives import jacobian_at
 from .._problem.preconditioners import Preconditioner
 from .._problem.system import Point, System
 from .._vectors.arrays import Array
@@ -14,7 +15,9 @@ from .safeguard import Reference, backtrack, plain_step_length
 
 # Up to this n a dense Jacobian is cheap enough to be formed from products, and to be the default memory.
 DENSE_LIMIT = 2000
+# Few, since the plain step is a better use of evaluations than a very short one.
 _BACKTRACKS = 4
+# Moves without progress that mean stagnation. A whole model gets 3 n more, as it may need n to learn J.
 _PATIENCE = 200
 
 Model = WholeModel | LimitedModel
@@ -23,8 +26,8 @@ Model = WholeModel | LimitedModel
 def require_dense(n: int, purpose: str) -> None:
     if n > DENSE_LIMIT:
         raise ValueError(
-            f"{purpose}. Forming J column by column stands in up to n = {DENSE_LIMIT}, but n is {n}: pass jac "
-            "as a matrix, or products with J^H through vjp or an rmatvec, or use the default method."
+            f"{purpose}. Forming J column by column stands in up to n = {DENSE_LIMIT}, but n is {n}: "
+            "pass jac as a matrix, or products with J^H through vjp or an rmatvec, or use the default method."
         )
 
 
@@ -66,14 +69,14 @@ class PaperMethod:
                 )
             run.move(trial, kind)
             reference.add(trial.norm)
-            self._learn(run, model, compose(system.jacobian(point), m))
+            self._learn(run, model, compose(jacobian_at(system, point), m))
             point = trial
 
     def _start(self, run: Run) -> tuple[Model, Map, float]:
         """B0, the preconditioner that is left to apply, and the length of a plain step."""
         space, preconditioner = run.space, self.preconditioner
         if preconditioner.name:
-            preconditioner.refresh(run.system.jacobian(run.start))
+            preconditioner.refresh(jacobian_at(run.system, run.start))
         identity, m, beta = Scaling(space), preconditioner.current, 1.0
         if self.guarded and not run.system.equations.is_fixed_point:
             beta = _probe(run.system, run.start, identity if preconditioner.start_model else m)
@@ -91,9 +94,9 @@ class PaperMethod:
     def _learn(self, run: Run, model: Model, jacobian: Map) -> None:
         if isinstance(model, LimitedModel):
             model.make_room()
-        if self._has_adjoint:
-            try:
-                jacobian.adjoint(run.space.zeros()) if run.nit == 1 and not jacobian.entries else None
+        if run.nit == 1 and not jacobian.entries:
+            try:  # an operator shows that it has no adjoint only when asked for a product
+                jacobian.adjoint(run.space.zeros())
             except NotImplementedError:
                 require_dense(run.space.total, "This method needs products with the adjoints of J and M")
                 self._has_adjoint = False
@@ -125,7 +128,7 @@ def _probe(system: System, point: Point, m: Map) -> float:
     """The length of a plain step, from one product along F."""
     space = system.space
     direction = point.f * space.reciprocal(point.norm)
-    image = compose(system.jacobian(point), m).apply(space.copy(direction))
+    image = compose(jacobian_at(system, point), m).apply(space.copy(direction))
     length, size = space.norm(direction), space.norm(image)
     if not space.tiny < size < math.inf:
         return 1.0

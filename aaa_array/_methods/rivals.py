@@ -1,9 +1,12 @@
 """Anderson's, Broyden's and Picard's methods under the driver."""
 
 from .._driver.run import Run
+from .._problem.derivatives import jacobian_at
 from .._problem.preconditioners import Preconditioner
 from .._vectors.maps import is_identity
-from .secant import SecantModel, SecantSettings, start_iteration
+from .secant import start_iteration
+from .secant_model import SecantModel
+from .secant_rules import SecantSettings
 
 # Moves without progress, and restarts from the best point, after which a method has stagnated.
 _PATIENCE = 200
@@ -15,7 +18,7 @@ def run_secant(
 ) -> None:
     system = run.system
     if preconditioner.name:
-        preconditioner.refresh(system.jacobian(run.start))
+        preconditioner.refresh(jacobian_at(system, run.start))
     model = SecantModel(settings, memory, preconditioner.current)
     run.model, run.patience = model.snapshot(), _PATIENCE + 2 * model.rule.memory
     is_map = system.equations.is_fixed_point

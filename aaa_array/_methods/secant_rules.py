@@ -7,7 +7,12 @@ import numpy as np
 
 from .._factors import small
 from .._vectors.arrays import Host
-from ..methods import AndersonSafe
+from .._vectors.space import Space
+from ..methods import AndersonSafe, _Damped
+
+SecantSettings = _Damped
+# Pairs are ignored in the directions that they resolve to fewer than this many roundings.
+_CUTOFF_ROUNDINGS = 50
 
 
 class Rule:
@@ -15,8 +20,10 @@ class Rule:
 
     is_type_one = False  # the update measures steps, not residuals, so M must act on the left
 
-    def __init__(self, size: int, dtype: type, memory: int, beta: float) -> None:
-        self.size, self.dtype, self.memory, self.beta = size, dtype, memory, beta
+    def __init__(self, settings: SecantSettings, space: Space, size: int, memory: int) -> None:
+        self.settings, self.size, self.memory, self.beta = settings, size, memory, settings.damping
+        self.dtype, self.cutoff = space.host_dtype, _CUTOFF_ROUNDINGS * space.eps
+        self.is_unlimited = memory == space.total
         self.reset()
 
     def reset(self) -> None:
@@ -45,10 +52,9 @@ class Rule:
 class Anderson(Rule):
     """C = beta I + (S - beta Y) (T^H Y)^-1 T^H over the last pairs: T is Y for type II, S for type I."""
 
-    cutoff = 1e-14  # pairs are ignored in the directions that they resolve less well than this
-
     def reset(self) -> None:
-        self._s, self._y = np.zeros((2, self.size, self.memory), self.dtype)
+        self._s: Host = np.zeros((self.size, self.memory), self.dtype)
+        self._y: Host = np.zeros_like(self._s)
         self._count = 0
 
     def learn(self, s: Host, y: Host, g: Host) -> None:
@@ -118,10 +124,8 @@ class AndersonTypeOne(Anderson):
 class BroydenBad(Rule):
     """C+ = C + (s - C y) t^H / (t^H y) with t = y. When full, K keeps its largest singular triplets."""
 
-    is_exact = False  # the memory is the whole space, so that K can be held whole
-
     def reset(self) -> None:
-        self._core = np.zeros((self.size, self.size), self.dtype)
+        self._core: Host = np.zeros((self.size, self.size), self.dtype)
         self._count = 0
 
     def apply(self, g: Host) -> Host:
@@ -131,7 +135,7 @@ class BroydenBad(Rule):
         return self.beta * v + self._core.conj().T @ v
 
     def learn(self, s: Host, y: Host, g: Host) -> None:
-        if self._count == self.memory and not self.is_exact:
+        if self._count == self.memory and not self.is_unlimited:
             self._count = 3 * self.memory // 4  # leaves room for a run of updates between two SVDs
             left, values, right = np.linalg.svd(self._core)
             self._core = (left[:, : self._count] * values[: self._count]) @ right[: self._count]
@@ -161,11 +165,11 @@ class BroydenGood(BroydenBad):
 class Stabilised(BroydenGood):
     """Type-I Anderson with Powell's regularisation and restarts (Zhang, O'Donoghue and Boyd)."""
 
-    settings = AndersonSafe()
+    settings: AndersonSafe
 
     def reset(self) -> None:
         super().reset()
-        self._directions = np.zeros((self.size, 0), self.dtype)
+        self._directions: Host = np.zeros((self.size, 0), self.dtype)
 
     def learn(self, s: Host, y: Host, g: Host) -> None:
         length, theta0 = small.norm(s), self.settings.theta0

@@ -5,6 +5,7 @@ import math
 from .._driver.run import Run
 from .._factors.lowrank import inverse_model
 from .._factors.memory import Memory
+from .._problem.derivatives import jacobian_at
 from .._problem.preconditioners import Preconditioner
 from .._problem.system import Point
 from .._vectors.arrays import Array
@@ -16,6 +17,7 @@ from .safeguard import Reference, backtrack
 _FIRST_FORCING, _LARGEST_FORCING, _GAMMA = 0.1, 0.5, 0.9
 # One Jacobian is worth this many updates without halving the linear residual.
 _INNER_PATIENCE = 150
+# Enough to shorten a step by six decades at the least.
 _BACKTRACKS = 20
 # A move that leaves more than this share of the least residual is a poor one. The bar is higher after
 # a linear solve that was cut short, since that cost hundreds of products.
@@ -48,7 +50,7 @@ class TangentSteps:
         return self._weighted(self._latest)
 
     def advance(self, point: Point, patience: float, damped: bool) -> Point:
-        """Move until a step fails or `patience` poor ones come in a row. Returns the best point on the way."""
+        """Move until a step fails or `patience` poor ones come in a row. Returns the best point seen."""
         run, here = self.run, self._weighted(point)
         reference, best, mark = Reference(here.norm), point, here.norm
         forcing, poor = _FIRST_FORCING, 0
@@ -84,7 +86,7 @@ class TangentSteps:
         """A step that lowers |F + J s|, or None; and whether it brought that down to the target."""
         run, memory, preconditioner, weights = self.run, self.memory, self.preconditioner, self.weights
         plain = is_identity(preconditioner.current) and preconditioner.name is None
-        jacobian = run.system.jacobian(point, unit_directions=plain)
+        jacobian = jacobian_at(run.system, point, unit_directions=plain)
         if (
             preconditioner.refresh(jacobian) or not memory.kept
         ):  # deflation pays once a solve fills the memory

@@ -61,7 +61,7 @@ def as_map(value: Any, space: Space, name: str, call: Caller) -> Map:
     """A number, a dense or sparse matrix, a LinearOperator or a callable."""
     if isinstance(value, int | float | complex | np.number) and not isinstance(value, bool):
         space.check_field(np.asarray(value).dtype, name)
-        return Scaling(space, complex(value) if np.iscomplexobj(value) else float(value))
+        return Scaling(space, complex(value) if np.iscomplexobj(value) else complex(value).real)
     if is_operator(value):
         # SciPy's operators convert to NumPy, unless made for another library with xp=.
         on_host = isinstance(value, LinearOperator) and "numpy" in getattr(value, "_xp", np).__name__

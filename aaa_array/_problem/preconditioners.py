@@ -17,6 +17,8 @@ NAMES = ("jacobi", "ilu", "lu", "amg")
 _ILU_LEVELS = ((1e-4, 10), (1e-8, 30))
 # The relative shift that makes a singular matrix fit for LU.
 _SINGULAR_SHIFT = 1e-8
+# PyAMG inverts its coarsest matrix densely. If coarsening stopped above this size, sweeps stand in.
+_DENSE_COARSEST = 500
 # A preconditioner is stale once it needs this many times the updates, per digit, that it did when new.
 _STALE_RATIO = 2.0
 
@@ -68,12 +70,15 @@ class Multigrid(Map):
         pyamg = optional_module("pyamg", 'M="amg"', "pyamg")
         indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
         matrix = scipy.sparse.csr_array((matrix.data.copy(), *indices), matrix.shape)
-        options = {"max_levels": 30, "coarse_solver": "splu"}
         if np.iscomplexobj(matrix):
             # The default weighting estimates a spectral radius with NumPy's global random state.
-            smooth = ("jacobi", {"weighting": "local"})
-            return pyamg.smoothed_aggregation_solver(matrix, smooth=smooth, **options).aspreconditioner()
-        return pyamg.ruge_stuben_solver(matrix, **options).aspreconditioner()
+            hierarchy = pyamg.smoothed_aggregation_solver(matrix, smooth=("jacobi", {"weighting": "local"}))
+        else:  # the default interpolation prints to the terminal when the matrix does not suit it
+            hierarchy = pyamg.ruge_stuben_solver(matrix, interpolation="direct")
+        coarsest = hierarchy.levels[-1].A
+        if coarsest.shape[0] > _DENSE_COARSEST or not np.isfinite(coarsest.data).all():
+            hierarchy.coarse_solver = pyamg.coarse_grid_solver("gauss_seidel")
+        return hierarchy.aspreconditioner()
 
     def apply(self, v: Array) -> Array:
         return self.space.upload(self._cycle @ to_host(v).astype(self.space.host_dtype))

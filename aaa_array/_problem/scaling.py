@@ -7,6 +7,7 @@ import numpy as np
 from .._vectors.arrays import Array
 from .._vectors.maps import Diagonal
 from .._vectors.space import Space
+from .differences import difference_width
 from .system import Point, System
 
 _PROBES = 4
@@ -44,7 +45,7 @@ def equilibration(
     sizes = xp.maximum(xp.abs(point.x), xp.abs(start.x))
     ones = xp.ones_like(sizes)
     rows = _row_norms(
-        system, point, ones * (system.difference_width(point) / math.sqrt(space.eps * space.total)), rng
+        system, point, ones * (difference_width(system, point) / math.sqrt(space.eps * space.total)), rng
     )
     spread = _spread(space, rows)
     if spread < _BAD_SPREAD:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -14,7 +14,7 @@ from .space import Space
 class Map:
     """A linear map. Its products may overwrite their argument, and the next may overwrite their result."""
 
-    entries: Literal["dense", "sparse"] | None = None  # how the entries are held, if they are
+    entries: str | None = None  # "dense" or "sparse", if the entries are held
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -78,7 +78,7 @@ class Functions(Map):
 
     def __init__(
         self, space: Space, apply: Callable[[Array], Array], adjoint: Callable[[Array], Array] | None
-    ):
+    ) -> None:
         super().__init__(space)
         self._apply, self._adjoint = apply, adjoint
 

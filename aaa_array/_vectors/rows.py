@@ -20,7 +20,7 @@ class Rows:
 
     def _allocate(self) -> Array:
         space = self.space
-        return space.xp.empty((self.count, space.size), dtype=space.dtype, device=space.device)
+        return space.make(space.xp.empty, (self.count, space.size))
 
     def get(self, index: int) -> Array:
         """A row, valid until the block next changes."""

@@ -1,5 +1,6 @@
 """The space of one problem's vectors: their library, device, precision and distribution."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -85,7 +86,12 @@ class Space:
     # New vectors
 
     def zeros(self, *shape: int) -> Array:
-        return self.xp.zeros(shape or (self.size,), dtype=self.dtype, device=self.device)
+        return self.make(self.xp.zeros, shape or (self.size,))
+
+    def make(self, creator: Any, shape: tuple[int, ...]) -> Array:
+        """CuPy's creation functions use the current device, whatever `device=` says."""
+        with self.device if self.library == "cupy" else contextlib.nullcontext():
+            return creator(shape, dtype=self.dtype, device=self.device)
 
     def copy(self, v: Array) -> Array:
         return v.copy() if self.xp is np else self.xp.asarray(v, copy=True)

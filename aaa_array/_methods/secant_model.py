@@ -1,0 +1,79 @@
+"""A secant model of J^-1 on long vectors.
+
+Every residual joins one orthonormal basis. Steps are combinations of residuals, so they lie in it too,
+and a rule of secant_rules.py sees coordinates only.
+"""
+
+import numpy as np
+
+from .. import methods
+from .._factors.lowrank import LowRank
+from .._factors.span import Span
+from .._vectors.arrays import Array, Host
+from .._vectors.maps import Deferred, Map, Scaling, compose, is_identity
+from . import secant_rules as rules
+from .secant_rules import SecantSettings
+
+_RULES: dict[type, type[rules.Rule]] = {
+    methods.Anderson1: rules.AndersonTypeOne,
+    methods.Anderson2: rules.Anderson,
+    methods.AndersonSafe: rules.Stabilised,
+    methods.Broyden1: rules.BroydenGood,
+    methods.Broyden2: rules.BroydenBad,
+    methods.Picard: rules.Rule,
+}
+
+
+def default_memory(settings: SecantSettings) -> int:
+    """The authors' 5 for anderson-safe, and the paper's 10 for Anderson. Broyden needs twice that."""
+    if isinstance(settings, methods.Broyden1 | methods.Broyden2):
+        return 20
+    return 5 if isinstance(settings, methods.AndersonSafe) else 10
+
+
+def span_capacity(memory: int) -> int:
+    """A rule depends on 2 * memory vectors. The rest is room to work between two shrinkings."""
+    return 3 * memory + 4
+
+
+class SecantModel:
+    """C = M (beta I + K) or, for type I, (beta I + K) M. Either is the published method from C0 = beta M."""
+
+    def __init__(
+        self, settings: SecantSettings, memory: int, preconditioner: Map, kind: type[rules.Rule] | None = None
+    ) -> None:
+        self.space = space = preconditioner.space
+        self.settings = settings
+        memory = 0 if isinstance(settings, methods.Picard) else min(memory, space.total)
+        self.span = Span(space, span_capacity(memory))
+        self.rule = rule = (kind or _RULES[type(settings)])(settings, space, self.span.capacity, memory)
+        identity: Map = Scaling(space)
+        self._before = preconditioner if rule.is_type_one else identity
+        self._after = identity if rule.is_type_one else preconditioner
+        self.measure = self.span.measure if is_identity(self._before) else space.norm
+
+    def coordinates(self, f: Array) -> Host:
+        return self.span.absorb(f if is_identity(self._before) else self._before.apply(self.space.copy(f)))
+
+    def step(self, z: Host) -> Array:
+        return self._after.apply(self.span.vector(z))
+
+    def make_room(self, g: Host) -> Host:
+        """Make sure that two more vectors fit. Returns g, the one vector kept beside the rule's own."""
+        span = self.span
+        if span.size + 2 <= span.capacity:
+            return g
+        change = span.shrink(np.column_stack((self.rule.needed(), g)), 2 * self.rule.memory + 1)
+        self.rule.change_basis(change)
+        return change @ g
+
+    def snapshot(self) -> Map:
+        """C as it stands at its first use, by when the run is over."""
+
+        def build() -> Map:
+            rule, span = self.rule, self.span
+            identity = np.eye(span.capacity, span.size, dtype=self.space.host_dtype)
+            core = (rule.apply(identity) - rule.beta * identity)[: span.size] if span.size else identity[:0]
+            return compose(self._after, compose(LowRank(rule.beta, span.rows, core, span.rows), self._before))
+
+        return Deferred(self.space, build)

@@ -1,0 +1,88 @@
+"""J at a point, from whichever of A, jac, jvp and vjp the user gave, or else from differences."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._vectors.arrays import Array, Host
+from .._vectors.maps import Functions, IdentityMinus, Map
+from . import autodiff
+from .differences import Differences, difference_matrix
+from .operators import as_map
+from .system import Counts, LinearSystem, Point, System
+
+
+class _Counted(Map):
+    """A Jacobian whose products are counted."""
+
+    def __init__(self, inner: Map, counts: Counts) -> None:
+        super().__init__(inner.space)
+        self.inner, self.counts, self.entries = inner, counts, inner.entries
+
+    def apply(self, v: Array) -> Array:
+        self.counts.njvp += 1
+        return self.inner.apply(v)
+
+    def adjoint(self, v: Array) -> Array:
+        result = self.inner.adjoint(v)
+        self.counts.nvjp += 1
+        return result
+
+    def to_host(self) -> Any:
+        return self.inner.to_host()
+
+    def to_dense(self) -> Array:
+        return self.inner.to_dense() if self.entries else super().to_dense()
+
+
+def jacobian_at(system: System, point: Point, unit_directions: bool = False) -> Map:
+    """Promising `unit_directions` saves differences a norm."""
+    if isinstance(system, LinearSystem):
+        return _Counted(system.matrix, system.counts)
+    if system.has_derivative:
+        return _given(system, point.x)
+    adjoint = _given(system, point.x).adjoint if system.equations.vjp else None
+    return Functions(system.space, Differences(system, point, unit_directions), adjoint)
+
+
+def host_jacobian(system: System, point: Point, typical: Host, central: bool) -> Host:
+    """All of a small J. Differences also stand in where the given one is not finite."""
+    space = system.space
+    if system.has_derivative:
+        given = jacobian_at(system, point)
+        if given.entries and space.comm is None:
+            entries = given.to_host()
+            jacobian = np.array(entries if given.entries == "dense" else entries.toarray(), space.host_dtype)
+        else:
+            jacobian = np.array([space.gather(given.apply(space.unit(j))) for j in range(space.total)]).T
+        if np.isfinite(jacobian).all():
+            return jacobian
+    return difference_matrix(system, point, typical, central)
+
+
+def _given(system: System, x: Array) -> Map:
+    equations, user, call = system.equations, system.user_space, system.call
+
+    def here() -> Array:
+        return system.to_user(system.space.copy(x))
+
+    def product(function: Callable[..., Any], name: str) -> Callable[[Array], Array]:
+        return lambda v: user.adopt(
+            call(function, here(), user.xp.reshape(v, system.shape), *equations.args), name
+        )
+
+    given = Map(user)
+    if callable(equations.jac):
+        given = as_map(call(equations.jac, here(), *equations.args), user, "jac(x)", call)
+    elif equations.jac == "autodiff":
+        differentiate = autodiff.PRODUCTS[user.library]
+        flat = user.xp.reshape(here(), (-1,))
+        given = Functions(user, *differentiate(lambda x: system.call_fun(x.reshape(system.shape)), flat))
+    system.counts.njev += equations.jac is not None
+    if equations.jvp or equations.vjp:
+        jvp = product(equations.jvp, "the result of jvp") if equations.jvp else given.apply
+        vjp = product(equations.vjp, "the result of vjp") if equations.vjp else given.adjoint
+        given = Functions(user, jvp, vjp)
+    given = system.inward(_Counted(given, system.counts))
+    return IdentityMinus(given) if equations.is_fixed_point else given
