@@ -14,8 +14,9 @@ _FLOOR_ROUNDINGS = 4.0
 _FLOOR_OUTLIER = 1e3
 # Such equations may make up this share of a residual that is called noise.
 _OUTLIER_SHARE = 0.25
-# The ratio of the two sides of a second difference. Equal ones would often round alike, and cancel.
-_UNEVEN = 0.618
+# Ratios of the two sides of a second difference. Equal sides would often round alike, and cancel.
+# With few equations any one ratio may do so by chance.
+_UNEVEN = (0.618, 0.414, 0.268)
 
 
 class Tolerance:
@@ -60,7 +61,7 @@ class Tolerance:
 
 
 def is_at_floor(system: System, point: Point, rng: np.random.Generator) -> bool:
-    """Whether F is rounding noise: that of x, or that made inside F. At most three evaluations tell."""
+    """Whether F is rounding noise: that of x, or that made inside F. At most five evaluations tell."""
     space, xp = system.space, system.space.xp
     width = math.sqrt(space.eps)
     signs = space.random(rng)
@@ -72,8 +73,13 @@ def is_at_floor(system: System, point: Point, rng: np.random.Generator) -> bool:
     first = system.residual(point.x + shift) - point.f
     if not point.norm < width**0.5 * space.norm(first):
         return False
-    second = _UNEVEN * first + (system.residual(point.x - _UNEVEN * shift) - point.f)
-    return space.norm(second) < space.eps ** (1 / 3) * space.norm(first) and _is_noise(space, point, second)
+    for ratio in _UNEVEN:
+        second = ratio * first + (system.residual(point.x - ratio * shift) - point.f)
+        if not space.norm(second) < space.eps ** (1 / 3) * space.norm(first):
+            break
+        if _is_noise(space, point, second):
+            return True
+    return False
 
 
 def _is_noise(space: Space, point: Point, noise: Array) -> bool:

@@ -15,8 +15,9 @@ from .._vectors.arrays import Array, Host
 _GALERKIN_SPIKE = 1e3
 # H counts as tridiagonal when the rest of it is this small beside its subdiagonal.
 _BAND_LEAK = 0.1
-# Unless H is Hermitian, the short recurrence must halve the residual in this many cycles.
-_SHORT_PATIENCE = 8
+# Unless H is Hermitian, the short recurrence must halve the residual in this many times sqrt(n) updates.
+# On a mesh any Krylov method may idle until a disturbance has crossed it.
+_SHORT_PATIENCE = 0.5
 # Roundings that a step is taken to suffer on its way through the compressions.
 _DOUBT = 2.0
 # Two residuals whose squared distance is a smaller share than this span no line worth searching.
@@ -210,6 +211,7 @@ class Correction:
         t = memory.hessenberg[:-1]
         if not memory.short:
             return bool(np.linalg.norm(np.triu(t, 2)) <= _BAND_LEAK * np.linalg.norm(t.diagonal(-1)))
-        self._record = [*self._record[-_SHORT_PATIENCE:], self._best]
-        is_slow = len(self._record) > _SHORT_PATIENCE and self._best > self._record[0] / 2
+        cycles = math.ceil(_SHORT_PATIENCE * math.sqrt(memory.space.total) / memory.limit)
+        self._record = [*self._record[-cycles:], self._best]
+        is_slow = len(self._record) > cycles and self._best > self._record[0] / 2
         return not is_slow or small.is_hermitian(t[3:, 3:], memory.space.eps)
