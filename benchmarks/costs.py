@@ -13,6 +13,7 @@ from aaa_array._factors.memory import FIRST, slow_mode_count
 from .report import hardware, publish, table
 
 MEMORY = 24
+_ROUNDS = 7
 
 
 class Timed:
@@ -56,34 +57,29 @@ def _read_seconds(rows: int, n: int) -> float:
 def update_costs() -> str:
     kept = slow_mode_count(MEMORY) + 1
     in_use = FIRST + 2 * kept + (MEMORY - kept + 1) // 2 + 1  # the mean over a cycle
-    rows = []
+    columns = []
     for side in (1000, 3163):
         n, a = side**2, gallery.convection_diffusion(side)
-        rounds = [
-            (_update_seconds(a, MEMORY), _update_seconds(a, None), _read_seconds(in_use, n)) for _ in range(5)
-        ]
-        update, short, read = np.median(rounds, axis=0)
-        peak = traced(lambda a=a, n=n: solve(a, np.ones(n), memory=MEMORY, maxiter=60), n)[1]
-        times = (f"{1e3 * t:.1f}" for t in (update, 2 * read))
-        rows.append(
+        update, reads, short = np.transpose(
             [
-                f"{n:,}",
-                *times,
-                f"{update / read / 2:.2f}",
-                f"{8e-9 * in_use * n / read:.0f}",
-                f"{1e3 * short:.1f}",
-                f"{peak:.1f}",
+                (_update_seconds(a, MEMORY), 2 * _read_seconds(in_use, n), _update_seconds(a, None))
+                for _ in range(_ROUNDS)
             ]
         )
-    header = [
-        "n",
-        "Update, ms",
-        f"Reading {in_use} vectors twice, ms",
-        "Ratio",
-        "GB/s",
-        "Short update, ms",
-        "Peak vectors",
-    ]
+        peak = traced(lambda a=a, n=n: solve(a, np.ones(n), memory=MEMORY, maxiter=60), n)[1]
+        ratios = update / reads
+        columns.append(
+            {
+                "n": f"{n:,}",
+                "An update, ms": f"{1e3 * np.median(update):.1f}",
+                f"Reading {in_use} vectors twice, ms": f"{1e3 * np.median(reads):.1f}",
+                "Their ratio (range)": f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
+                "Bandwidth, GB/s": f"{16e-9 * in_use * n / np.median(reads):.0f}",
+                "A short update, ms": f"{1e3 * np.median(short):.1f}",
+                "Peak storage, vectors": f"{peak:.1f}",
+            }
+        )
+    header, *rows = ([name, *(column[name] for column in columns)] for name in columns[0])
     return table(header, rows)
 
 
@@ -116,19 +112,8 @@ def low_rank(n: int = 10**6) -> str:
             result, peak = traced(
                 lambda o=options: root(lambda x: x + np.tanh(right @ x) @ left - b, 0 * b, **o), n
             )
-            seconds = f"{time.perf_counter() - began:.1f}"
-            rows.append(
-                [
-                    method,
-                    memory,
-                    result.status.name,
-                    result.nit,
-                    result.njvp,
-                    result.nvjp,
-                    seconds,
-                    f"{peak:.0f}",
-                ]
-            )
+            costs = result.nit, result.njvp, result.nvjp, f"{time.perf_counter() - began:.1f}", f"{peak:.0f}"
+            rows.append([method, memory, result.status.name, *costs])
     return table(["Method", "Memory", "Status", "Steps", "J v", "J^H v", "Seconds", "Peak vectors"], rows)
 
 
