@@ -89,7 +89,7 @@ def details(results: Results) -> str:
 def draw_profiles(suites: dict[str, Results]) -> None:
     """Dolan and More's profiles: the share of problems solved within a factor of the best."""
     figure, axes = plt.subplots(
-        2, len(suites), figsize=(4.2 * len(suites), 6.4), sharey=True, layout="constrained"
+        2, len(suites), figsize=(4.2 * len(suites), 7), sharey=True, layout="constrained"
     )
     factors = np.geomspace(1, 30, 300)
     for column, (title, results) in zip(axes.T, suites.items()):
@@ -105,7 +105,7 @@ def draw_profiles(suites: dict[str, Results]) -> None:
             axis.set_xticks([1, 2, 5, 10, 30], ["1", "2", "5", "10", "30"])
             axis.set(xlabel=f"{label} / best {label}", xlim=(1, 30), ylim=(0, 1.02))
         column[0].set_title(title)
-        column[1].legend(fontsize=8, loc="lower right", ncols=2)
+        column[1].legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3)
     for axis in axes[:, 0]:
         axis.set_ylabel("share of problems solved")
     figure.savefig(DOCS / "profiles.png", dpi=90)

@@ -15,7 +15,7 @@ from .._vectors.arrays import Array, Host
 _GALERKIN_SPIKE = 1e3
 # H counts as tridiagonal when the rest of it is this small beside its subdiagonal.
 _BAND_LEAK = 0.1
-# Unless H is Hermitian, the short recurrence must halve the residual in this many times sqrt(n) updates.
+# Unless H is Hermitian, the short recurrence must halve the residual within this times sqrt(n) updates.
 # On a mesh any Krylov method may idle until a disturbance has crossed it.
 _SHORT_PATIENCE = 0.5
 # Roundings that a step is taken to suffer on its way through the compressions.

@@ -153,9 +153,8 @@ class DefaultMethod:
         DenseSteps(run, run.best, np.ones_like(typical), careful=True).advance(patience)
         run.stop_if_at_floor()
         if point is not run.start and not run.tolerance.accepts_last(run.best, at_floor=False):
-            DenseSteps(run, run.start, typical).advance(
-                patience
-            )  # the steps before may have chosen the basin
+            # The steps before may have chosen the basin.
+            DenseSteps(run, run.start, typical).advance(patience)
 
     def _plain_steps(self) -> None:
         """A map can be a contraction in a norm of its own, in which no other step knows the way down."""

@@ -41,12 +41,8 @@ class PaperMethod:
         memory: int,
         guarded: bool,
     ) -> None:
-        self.settings, self.preconditioner, self.memory, self.guarded = (
-            settings,
-            preconditioner,
-            memory,
-            guarded,
-        )
+        self.settings, self.preconditioner = settings, preconditioner
+        self.memory, self.guarded = memory, guarded
         self._has_adjoint = True
 
     def __call__(self, run: Run) -> None:
@@ -57,16 +53,14 @@ class PaperMethod:
         reference = Reference(point.norm)
         while True:
             step = -m.apply(model.solve(point.f))
-            trial = backtrack(system.evaluate, point, step, reference, _BACKTRACKS) if self.guarded else None
             kind = "tangent"
-            if not self.guarded:
+            if self.guarded:
+                trial = backtrack(system.evaluate, point, step, reference, _BACKTRACKS)
+            else:
                 trial = system.evaluate(point.x + step)
-            elif trial is None:  # if the plain step fails too, stay, and let the model learn
-                plain = -beta * m.apply(run.space.copy(point.f))
-                trial, kind = (
-                    backtrack(system.evaluate, point, plain, reference, _BACKTRACKS) or point,
-                    "plain",
-                )
+            if trial is None:  # if the plain step fails too, stay, and let the model learn
+                step, kind = -beta * m.apply(run.space.copy(point.f)), "plain"
+                trial = backtrack(system.evaluate, point, step, reference, _BACKTRACKS) or point
             run.move(trial, kind)
             reference.add(trial.norm)
             self._learn(run, model, compose(jacobian_at(system, point), m))
@@ -85,11 +79,8 @@ class PaperMethod:
         else:
             scale = beta if is_identity(m) else 1.0
             b0, c0 = Scaling(space, 1 / scale), Scaling(space, scale)
-        return (
-            (WholeModel(b0, c0) if self.memory >= space.total else LimitedModel(b0, c0, self.memory)),
-            m,
-            beta,
-        )
+        model = WholeModel(b0, c0) if self.memory >= space.total else LimitedModel(b0, c0, self.memory)
+        return model, m, beta
 
     def _learn(self, run: Run, model: Model, jacobian: Map) -> None:
         if isinstance(model, LimitedModel):

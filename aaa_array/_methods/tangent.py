@@ -87,10 +87,8 @@ class TangentSteps:
         run, memory, preconditioner, weights = self.run, self.memory, self.preconditioner, self.weights
         plain = is_identity(preconditioner.current) and preconditioner.name is None
         jacobian = jacobian_at(run.system, point, unit_directions=plain)
-        if (
-            preconditioner.refresh(jacobian) or not memory.kept
-        ):  # deflation pays once a solve fills the memory
-            memory.clear()
+        if preconditioner.refresh(jacobian) or not memory.kept:
+            memory.clear()  # modes pay only once a solve has filled the memory
         elif memory.fresh:
             memory.compress(int(_CARRIED * memory.limit), [])
         m = preconditioner.current
