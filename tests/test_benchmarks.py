@@ -20,7 +20,7 @@ def test_linear_peers_are_set_up_to_succeed(name):
 
 @pytest.mark.parametrize("name", peers.NONLINEAR)
 def test_nonlinear_peers_are_set_up_to_succeed(name):
-    case = next(case for case in problems.nonlinear_problems([6]) if case.name == "bratu, M")
+    case = next(case for case in problems.nonlinear_problems([10]) if case.name == "bratu, M")
     assert measure.measure(measure.nonlinear, peers.NONLINEAR[name], case).solved
 
 

@@ -161,6 +161,7 @@ def test_sparse_formats_with_duplicate_and_unsorted_entries(name, kind, m, entri
     assert messy.nnz == stored
 
 
-def test_a_matrix_market_file():
+@pytest.mark.parametrize("spmatrix", [False, True])
+def test_a_matrix_market_file(spmatrix):
     text = "%%MatrixMarket matrix coordinate integer symmetric\n2 2 3\n1 1 2\n2 1 1\n2 2 3\n"
-    assert_allclose(solve(scipy.io.mmread(io.StringIO(text)), [3, 4]).x, 1)
+    assert_allclose(solve(scipy.io.mmread(io.StringIO(text), spmatrix=spmatrix), [3, 4]).x, 1)

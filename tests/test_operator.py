@@ -23,7 +23,7 @@ def test_it_is_linear_and_has_a_correct_adjoint(backend, method, field, precondi
     assert_allclose(backend.host(c.rmatvec(backend.array(v))), dense.conj().T @ v, atol=1e-10)
     assert_allclose(backend.host(c.T @ backend.array(v)), dense.T @ v, atol=1e-10)
     assert_allclose(backend.host(c @ backend.array(1j * v)), 1j * dense @ v, atol=1e-10)
-    assert c.matvec(backend.array(v[:, None])).shape == (16, 1)
+    assert (c @ backend.array(v[:, None])).shape == (16, 1)
 
 
 @pytest.mark.parametrize("symmetric", [False, True])

@@ -82,7 +82,7 @@ def working_dtype(array: Array, name: str) -> Any:
 
 
 def to_host(array: Array) -> Host:
-    """One transfer from the device."""
+    """One transfer from the device. The result may be read-only, or share the array's buffer."""
     owner = library(array)
     if owner in ("numpy", "jax"):
         return np.asarray(array)

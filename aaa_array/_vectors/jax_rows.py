@@ -55,10 +55,10 @@ class JaxRows(Rows):
         self.data = _put(self.data, index, v, scale)
 
     def dots(self, start: int, stop: int, v: Array) -> Host:
-        return self.space.reduce(_inner(self.data, v))[start:stop].copy()
+        return self.space.reduce(_inner(self.data, v))[start:stop]
 
     def gram(self, start: int, stop: int, other: Rows, first: int, last: int) -> Host:
-        return self.space.reduce(_inner(self.data, other.data))[start:stop, first:last].copy()
+        return self.space.reduce(_inner(self.data, other.data))[start:stop, first:last]
 
     def combine(self, start: int, weights: Host) -> Array:
         padded = np.zeros(self.count, weights.dtype)

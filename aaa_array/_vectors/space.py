@@ -63,8 +63,8 @@ class Space:
         return flag if self.comm is None else bool(self.sum_ranks(np.array([float(flag)]))[0])
 
     def reduce(self, partial_sums: Array) -> Host:
-        """Read partial sums in double precision, and add those of the other ranks."""
-        return self.sum_ranks(to_host(partial_sums).astype(self.host_dtype, copy=False))
+        """Read partial sums into a new array in double precision, and add those of the other ranks."""
+        return self.sum_ranks(to_host(partial_sums).astype(self.host_dtype))
 
     def gather(self, v: Array) -> Host:
         """The whole of a short vector, on every rank's host."""
