@@ -179,3 +179,14 @@ def test_full_steps_without_the_safeguard():
     seen = []
     root(np.arctan, 2.0, jac=lambda x: 1 / (1 + x**2), safeguard=False, maxiter=1, callback=seen.append)
     assert seen[0].x == pytest.approx(2 - 5 * np.arctan(2))
+
+
+@pytest.mark.parametrize("start", [-30.0, -100.0, -1000.0])
+def test_secant_steps_from_a_far_start_do_not_settle_the_basin(start):
+    def broyden_tridiagonal(x):
+        padded = np.pad(x, 1)
+        return (3 - 2 * x) * x - padded[:-2] - 2 * padded[2:] + 1
+
+    result = root(broyden_tridiagonal, np.full(1000, start), atol=1e-9, maxfev=1000)
+    assert result.success
+    assert_allclose(result.x[500], -(0.5**0.5))

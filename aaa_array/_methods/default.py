@@ -28,7 +28,7 @@ class _SecantTerms:
 
 
 # They open a run while they beat the rate of tangent steps, and rescue one while they make headway.
-_OPENING = _SecantTerms(5, 0.3, 2.0)
+_OPENING = _SecantTerms(8, 0.15, 2.0)
 _SMALL_OPENING = _SecantTerms(3, 0.1, 1.0)
 _RESCUE = _SecantTerms(25, 0.8, 30.0)
 # More pairs than this cost time and save no evaluations.
@@ -118,6 +118,7 @@ class DefaultMethod:
     def _limited(self, point: Point) -> None:
         """Tangent and secant steps in turn, for as long as some kind gains."""
         run, patience = self.run, _SHORT_PATIENCE
+        may_be_astray = point.norm < _RESCUE_GAIN * run.start.norm
         while True:
             before = point.norm
             point = self._tangent_steps(point, patience)
@@ -126,6 +127,10 @@ class DefaultMethod:
                 continue
             if self._has_secant and is_identity(self._weights):
                 self._secant_steps(point, _RESCUE)
+            if may_be_astray and run.best.norm >= _RESCUE_GAIN * point.norm:
+                # From a far start, stale secant pairs can leap into a basin that tangent steps would avoid.
+                may_be_astray = False
+                self._tangent_steps(run.start, _SHORT_PATIENCE)
             if run.best.norm >= _RESCUE_GAIN * point.norm:
                 if patience == _SHORT_PATIENCE:
                     patience = _PATIENCE
