@@ -334,3 +334,28 @@ def test_cancellation_inside_the_function_is_named_as_rounding():
     assert "precision" in root(fun, 0.0, rtol=1e-10).message
     assert root(fun, np.log1p(1e-9)).success
     assert not root(lambda x: np.sign(x) + 0.5, 1e-12).success
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("options", [{}, {"maxiter": 3, "method": "picard", "B0": 1}, {"M": 0.0}])
+@pytest.mark.parametrize(
+    ("fun", "x0"),
+    [
+        (lambda x: 1e140 * (x + x**3) - 1, 0.0),
+        (lambda x: 1e20 * (x + x**2) - 1, 0.0),
+        (lambda x: np.exp(x - 1e9) - 2, 1e9),
+        (lambda x: (1e20 * x) ** 3 - 1, 0.0),
+    ],
+)
+def test_steepness_and_curvature_are_not_taken_for_rounding(fun, x0, options, seed):
+    with np.errstate(all="ignore"):
+        result = root(fun, x0, rng=seed, **options)
+    assert not result.success or abs(fun(result.x)) < 1e-6
+    assert "precision" not in result.message or abs(fun(result.x)) < 1e-6
+
+
+def test_stop_iteration_from_the_function_passes_through_every_fallback():
+    for budget in range(1, root(lambda x: x**2 + 4, 1.0).nfev):
+        calls = iter(range(budget))
+        with pytest.raises(StopIteration):
+            root(lambda x, calls=calls: x**2 + 4 + 0 * next(calls), 1.0)

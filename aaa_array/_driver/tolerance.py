@@ -14,9 +14,10 @@ _FLOOR_ROUNDINGS = 4.0
 _FLOOR_OUTLIER = 1e3
 # Such equations may make up this share of a residual that is called noise.
 _OUTLIER_SHARE = 0.25
-# Ratios of the two sides of a second difference. Equal sides would often round alike, and cancel.
-# With few equations any one ratio may do so by chance.
-_UNEVEN = (0.618, 0.414, 0.268)
+# The rounding of x is probed at this many roundings, lest a steep F pass, and at sqrt(eps), lest a jump.
+_NEAR = 32
+# Changes in F, as multiples of |F|, at which its own rounding is probed. One may be exact by chance.
+_GAINS = (9.7, 6.1, 2.3)
 
 
 class Tolerance:
@@ -61,23 +62,32 @@ class Tolerance:
 
 
 def is_at_floor(system: System, point: Point, rng: np.random.Generator) -> bool:
-    """Whether F is rounding noise: that of x, or that made inside F. At most five evaluations tell."""
-    space, xp = system.space, system.space.xp
-    width = math.sqrt(space.eps)
+    """Whether F is rounding noise: that of x, or that made inside F. At most seven evaluations tell."""
+    space, eps = system.space, system.space.eps
+
+    def change(shift: Array) -> Array:
+        return system.residual(point.x + shift) - point.f
+
     signs = space.random(rng)
-    signs = signs + xp.sign(signs)  # of random size, lest a stencil cancel them, and never small
-    if _is_noise(space, point, width * (system.residual(point.x + width * signs * point.x) - point.f)):
-        return True
-    # Where F is smooth, its second difference over so short a distance is made of its rounding errors.
-    shift = signs * (width * max(space.norm(point.x), 1.0) / space.norm(signs))
-    first = system.residual(point.x + shift) - point.f
-    if not point.norm < width**0.5 * space.norm(first):
-        return False
-    for ratio in _UNEVEN:
-        second = ratio * first + (system.residual(point.x - ratio * shift) - point.f)
-        if not space.norm(second) < space.eps ** (1 / 3) * space.norm(first):
+    signs = signs + space.xp.sign(signs)  # of random size, lest a stencil cancel them, and never small
+    width = math.sqrt(eps)
+    for w in (width, _NEAR * eps):
+        if not _is_noise(space, point, eps / w * change(w * signs * point.x)):
             break
-        if _is_noise(space, point, second):
+    else:
+        return True
+    # Where F is smooth, whatever departs from its slope over a far shorter distance is rounding error.
+    shift = signs * (width * max(space.norm(point.x), 1.0) / space.norm(signs))
+    slope = change(shift)
+    size = space.norm(slope)
+    if not point.norm < width**0.5 * size:
+        return False
+    bend = slope + 2 * change(-0.5 * shift)  # the sides are unequal, or any odd F would look straight
+    if not space.norm(bend) < eps ** (1 / 3) * size:
+        return False
+    for gain in _GAINS:
+        t = gain * point.norm / size
+        if _is_noise(space, point, change(t * shift) - t * slope):
             return True
     return False
 

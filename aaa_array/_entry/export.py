@@ -24,10 +24,8 @@ class _Products:
         with np.errstate(all="ignore"):
             if is_complex(v.dtype) and not space.is_complex:
                 wide = space.retyped(complex_=True)
-                real, imaginary = (
-                    wide.cast(self._product(p(v), adjoint)) for p in (space.xp.real, space.xp.imag)
-                )
-                return real + 1j * imaginary
+                real = wide.cast(self._product(space.xp.real(v), adjoint))
+                return real + 1j * wide.cast(self._product(space.xp.imag(v), adjoint))
             return space.copy(apply(space.copy(space.cast(v))))
 
     def _batched(self, v: Array, adjoint: bool) -> Array:

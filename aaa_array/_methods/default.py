@@ -184,9 +184,9 @@ class DefaultMethod:
             if space.is_complex:
                 direction = direction + 1j * space.random(run.rng)
             direction = direction * (length / space.norm(direction))
-            point = min(
-                (run.system.evaluate(before.x + way * direction) for way in (1, -1)), key=lambda p: p.norm
-            )
+            ends = [run.system.evaluate(before.x + way * direction) for way in (1, -1)]
+            point = min(ends, key=lambda end: end.norm)
+            del ends
             if not point.norm < run.start.norm / space.eps:
                 continue
             run.move(point, "jump")
