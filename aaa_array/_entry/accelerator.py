@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .. import methods
-from .._methods.secant import SecantIteration, start_iteration
-from .._methods.secant_model import SecantModel
+from .._methods.secant.iteration import SecantIteration, start_iteration
+from .._methods.secant.model import SecantModel
 from .._problem.system import Point
 from .._vectors.arrays import Array, as_array, is_complex
 from .._vectors.maps import Scaling

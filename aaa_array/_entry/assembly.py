@@ -5,11 +5,11 @@ from collections.abc import Callable
 from .. import methods
 from .._driver.run import Run
 from .._factors.memory import rows_needed
-from .._methods import secant_model
-from .._methods.default import DENSE_FALLBACK, DefaultMethod
-from .._methods.linear import LinearMethod
-from .._methods.paper import DENSE_LIMIT, PaperMethod, require_dense
-from .._methods.rivals import run_secant
+from .._methods.default.schedule import DENSE_FALLBACK, DefaultMethod
+from .._methods.linear.method import LinearMethod
+from .._methods.published.paper import DENSE_LIMIT, PaperMethod, require_dense
+from .._methods.published.rivals import run_secant
+from .._methods.secant import model as secant_model
 from .._problem.derivatives import jacobian_at
 from .._problem.operators import Caller, as_map
 from .._problem.preconditioners import Preconditioner, inverted

@@ -9,7 +9,7 @@ import numpy as np
 from .. import methods
 from .._driver.result import Result
 from .._driver.run import Run
-from .._methods.paper import require_dense
+from .._methods.published.paper import require_dense
 from .._problem import autodiff
 from .._problem.differences import is_holomorphic
 from .._problem.operators import Caller

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from .._factors import small
-from .._factors.memory import BEST_RESIDUAL, BEST_STEP, FIRST, STEP, Memory, Product, slow_mode_count
-from .._vectors.arrays import Array, Host
+from ..._factors import small
+from ..._factors.memory import BEST_RESIDUAL, BEST_STEP, FIRST, STEP, Memory, Product, slow_mode_count
+from ..._vectors.arrays import Array, Host
 
 # A Galerkin residual this much longer than the least one means that H is nearly singular.
 _GALERKIN_SPIKE = 1e3

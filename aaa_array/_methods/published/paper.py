@@ -2,16 +2,16 @@
 
 import math
 
-from .. import methods
-from .._driver.run import Run
-from .._factors.adjusted import LimitedModel, WholeModel
-from .._problem.derivatives import jacobian_at
-from .._problem.preconditioners import Preconditioner
-from .._problem.system import Point, System
-from .._vectors.arrays import Array
-from .._vectors.maps import Deferred, Map, Scaling, compose, is_identity
-from .._vectors.matrices import Matrix
-from .safeguard import Reference, backtrack, plain_step_length
+from ... import methods
+from ..._driver.run import Run
+from ..._factors.adjusted import LimitedModel, WholeModel
+from ..._problem.derivatives import jacobian_at
+from ..._problem.preconditioners import Preconditioner
+from ..._problem.system import Point, System
+from ..._vectors.arrays import Array
+from ..._vectors.maps import Deferred, Map, Scaling, compose, is_identity
+from ..._vectors.matrices import Matrix
+from ..safeguard import Reference, backtrack, plain_step_length
 
 # Up to this n a dense Jacobian is cheap enough to be formed from products, and to be the default memory.
 DENSE_LIMIT = 2000

@@ -2,16 +2,16 @@
 
 import math
 
-from .._driver.run import Run
-from .._factors.lowrank import inverse_model
-from .._factors.memory import Memory
-from .._problem.derivatives import jacobian_at
-from .._problem.preconditioners import Preconditioner
-from .._problem.system import Point
-from .._vectors.arrays import Array
-from .._vectors.maps import Deferred, Map, compose, is_identity
-from .correction import Correction
-from .safeguard import Reference, backtrack
+from ..._driver.run import Run
+from ..._factors.lowrank import inverse_model
+from ..._factors.memory import Memory
+from ..._problem.derivatives import jacobian_at
+from ..._problem.preconditioners import Preconditioner
+from ..._problem.system import Point
+from ..._vectors.arrays import Array
+from ..._vectors.maps import Deferred, Map, compose, is_identity
+from ..linear.correction import Correction
+from ..safeguard import Reference, backtrack
 
 # Eisenstat and Walker's second choice of eta, with their gamma and safeguard.
 _FIRST_FORCING, _LARGEST_FORCING, _GAMMA = 0.1, 0.5, 0.9

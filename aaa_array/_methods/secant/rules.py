@@ -5,10 +5,10 @@ s is a step, y the change in the residual that it made, and g a residual.
 
 import numpy as np
 
-from .._factors import small
-from .._vectors.arrays import Host
-from .._vectors.space import Space
-from ..methods import AndersonSafe, _Damped
+from ..._factors import small
+from ..._vectors.arrays import Host
+from ..._vectors.space import Space
+from ...methods import AndersonSafe, _Damped
 
 SecantSettings = _Damped
 # Pairs are ignored in the directions that they resolve to fewer than this many roundings.

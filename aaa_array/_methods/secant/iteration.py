@@ -8,14 +8,14 @@ from collections import deque
 
 import numpy as np
 
-from .. import methods
-from .._factors import small
-from .._problem import differences
-from .._problem.system import Point, System
-from .._vectors.arrays import Array, Host
+from ... import methods
+from ..._factors import small
+from ..._problem import differences
+from ..._problem.system import Point, System
+from ..._vectors.arrays import Array, Host
+from ..safeguard import plain_step_length
 from .escape import Escape
-from .safeguard import plain_step_length
-from .secant_model import SecantModel
+from .model import SecantModel
 
 # A guarded step may reach the largest of this many recent residuals, or _SLACK times the best one:
 # Anderson's residuals are not monotone even when it is doing well.

@@ -1,18 +1,18 @@
 """A secant model of J^-1 on long vectors.
 
 Every residual joins one orthonormal basis. Steps are combinations of residuals, so they lie in it too,
-and a rule of secant_rules.py sees coordinates only.
+and a rule of rules.py sees coordinates only.
 """
 
 import numpy as np
 
-from .. import methods
-from .._factors.lowrank import LowRank
-from .._factors.span import Span
-from .._vectors.arrays import Array, Host
-from .._vectors.maps import Deferred, Map, Scaling, compose, is_identity
-from . import secant_rules as rules
-from .secant_rules import SecantSettings
+from ... import methods
+from ..._factors.lowrank import LowRank
+from ..._factors.span import Span
+from ..._vectors.arrays import Array, Host
+from ..._vectors.maps import Deferred, Map, Scaling, compose, is_identity
+from . import rules
+from .rules import SecantSettings
 
 _RULES: dict[type, type[rules.Rule]] = {
     methods.Anderson1: rules.AndersonTypeOne,

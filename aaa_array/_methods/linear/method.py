@@ -2,14 +2,14 @@
 
 import math
 
-from .._driver.run import Run
-from .._factors.lowrank import inverse_model
-from .._factors.memory import Memory
-from .._problem.derivatives import jacobian_at
-from .._problem.preconditioners import Preconditioner
-from .._problem.system import Point
-from .._vectors.arrays import Array
-from .._vectors.maps import Deferred, Map, compose, is_identity
+from ..._driver.run import Run
+from ..._factors.lowrank import inverse_model
+from ..._factors.memory import Memory
+from ..._problem.derivatives import jacobian_at
+from ..._problem.preconditioners import Preconditioner
+from ..._problem.system import Point
+from ..._vectors.arrays import Array
+from ..._vectors.maps import Deferred, Map, compose, is_identity
 from .correction import Correction
 
 # The residual has stalled when the second half of the updates, at least this many, gained next to nothing.

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import methods
-from .._driver.run import Run
-from .._problem.preconditioners import Preconditioner
-from .._problem.scaling import equilibration
-from .._problem.system import Point
-from .._vectors.maps import Map, Scaling, is_identity
+from ... import methods
+from ..._driver.run import Run
+from ..._problem.preconditioners import Preconditioner
+from ..._problem.scaling import equilibration
+from ..._problem.system import Point
+from ..._vectors.maps import Map, Scaling, is_identity
+from ..secant.iteration import SecantIteration
+from ..secant.model import SecantModel
+from ..secant.rules import FadingAnderson
 from .dense import DenseSteps, typical_sizes
-from .secant import SecantIteration
-from .secant_model import SecantModel
-from .secant_rules import FadingAnderson
 from .tangent import TangentSteps
 
 

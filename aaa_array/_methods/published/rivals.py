@@ -1,12 +1,12 @@
 """Anderson's, Broyden's and Picard's methods under the driver."""
 
-from .._driver.run import Run
-from .._problem.derivatives import jacobian_at
-from .._problem.preconditioners import Preconditioner
-from .._vectors.maps import is_identity
-from .secant import start_iteration
-from .secant_model import SecantModel
-from .secant_rules import SecantSettings
+from ..._driver.run import Run
+from ..._problem.derivatives import jacobian_at
+from ..._problem.preconditioners import Preconditioner
+from ..._vectors.maps import is_identity
+from ..secant.iteration import start_iteration
+from ..secant.model import SecantModel
+from ..secant.rules import SecantSettings
 
 # Moves without progress, and restarts from the best point, after which a method has stagnated.
 _PATIENCE = 200

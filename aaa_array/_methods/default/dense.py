@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from .._driver.run import Run
-from .._factors import small
-from .._problem.derivatives import host_jacobian
-from .._problem.system import Point, System
-from .._vectors.arrays import Host
-from .._vectors.maps import Deferred, Map
-from .._vectors.matrices import HostMatrix
-from .safeguard import Curve, Reference
+from ..._driver.run import Run
+from ..._factors import small
+from ..._problem.derivatives import host_jacobian
+from ..._problem.system import Point, System
+from ..._vectors.arrays import Host
+from ..._vectors.maps import Deferred, Map
+from ..._vectors.matrices import HostMatrix
+from ..safeguard import Curve, Reference
 
 # Each rejected trial shrinks the radius by at least this factor.
 _SHRINK = 0.25

@@ -1,0 +1,1 @@
+"""The default method on a nonlinear problem: its stages, and the schedule that picks among them."""

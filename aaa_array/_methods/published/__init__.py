@@ -1,0 +1,1 @@
+"""The methods of the AAA paper, and their rivals."""
