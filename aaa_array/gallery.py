@@ -18,16 +18,21 @@ from scipy.sparse.linalg import LinearOperator
 from ._vectors.arrays import Host
 
 __all__ = [
+    "MapProblem",
     "Problem",
     "bratu",
     "burgers",
     "convection_diffusion",
     "elastic_net",
     "fast_poisson",
+    "gaussian_mixture",
     "h_equation",
     "helmholtz",
+    "lasso",
     "logistic_regression",
+    "markov_chain",
     "poisson",
+    "sinkhorn",
 ]
 
 
@@ -38,6 +43,14 @@ class Problem:
     fun: Callable[[Host], Host]
     x0: Host
     jac: Callable[[Host], Any]
+
+
+@dataclass(frozen=True)
+class MapProblem:
+    """x = func(x), with a start from which plain iteration converges."""
+
+    func: Callable[[Host], Host]
+    x0: Host
 
 
 def _on_grid(side: int, stencil: tuple[float, float, float]) -> Any:
@@ -159,3 +172,71 @@ def elastic_net(n: int = 100, rng: Any = 0) -> Problem:
         return np.where((np.abs(descend(x)) > threshold)[:, None], step * hessian, np.eye(n))
 
     return Problem(fun, _on_sphere(rng, n), jac)
+
+
+def lasso(n: int = 400, stride: float = 1.0, rng: Any = 0) -> MapProblem:
+    """ADMM for sparse regression on n / 2 random samples, with the penalty parameter 1 / stride. Not smooth.
+
+    The unknown is the sum of the fit and the scaled multiplier.
+    """
+    rng = np.random.default_rng(rng)
+    a = rng.standard_normal((n // 2, n)) / np.sqrt(n // 2)
+    truth = np.zeros(n)
+    truth[rng.choice(n, n // 10, replace=False)] = rng.standard_normal(n // 10)
+    pull = stride * a.T @ (a @ truth + rng.standard_normal(n // 2) / 100)
+    resolvent, threshold = np.linalg.inv(stride * a.T @ a + np.eye(n)), np.abs(pull).max() / 100
+
+    def sweep(z: Host) -> Host:
+        multiplier = np.clip(z, -threshold, threshold)
+        return resolvent @ (pull + z - 2 * multiplier) + multiplier
+
+    return MapProblem(sweep, np.zeros(n))
+
+
+def sinkhorn(n: int = 100, blur: float = 0.002, rng: Any = 0) -> MapProblem:
+    """Optimal transport between two clouds of n points in the plane, with entropic regularisation `blur`.
+
+    The unknowns are the first cloud's potentials over `blur`. A constant may be added to them all.
+    """
+    from scipy.special import logsumexp
+
+    sources, sinks = np.random.default_rng(rng).random((2, n, 2))
+    kernel = -((sources[:, None] - sinks**2) ** 2).sum(axis=2) / blur
+    return MapProblem(
+        lambda u: -logsumexp(kernel - logsumexp(kernel + u[:, None], axis=0), axis=1), np.zeros(n)
+    )
+
+
+def gaussian_mixture(clusters: int = 3, spacing: float = 2.5, rng: Any = 0) -> MapProblem:
+    """EM for normal clusters on a line, `spacing` deviations apart, with 200 samples from each.
+
+    x holds the weights, the means and the variances. The map is NaN where one is not positive that must be.
+    The start is near a saddle of the likelihood, at which all clusters are the same.
+    """
+    from scipy.special import softmax
+
+    rng = np.random.default_rng(rng)
+    samples = (spacing * np.arange(clusters) + rng.standard_normal((200, clusters))).reshape(-1, 1)
+
+    def step(x: Host) -> Host:
+        weights, means, variances = x.reshape(3, clusters)
+        if not (weights.min() > 0 and variances.min() > 0):
+            return np.full_like(x, np.nan)
+        odds = np.log(weights**2 / variances) - (samples - means) ** 2 / variances
+        belongs = softmax(odds / 2, axis=1)
+        sizes = belongs.sum(axis=0)
+        means = (belongs * samples).sum(axis=0) / sizes
+        return np.concatenate(
+            (sizes / len(samples), means, (belongs * (samples - means) ** 2).sum(0) / sizes)
+        )
+
+    means = samples.mean() + samples.std() * np.linspace(-0.3, 0.3, clusters)
+    return MapProblem(
+        step, np.concatenate((np.full(clusters, 1 / clusters), means, np.full(clusters, samples.var())))
+    )
+
+
+def markov_chain(n: int = 100, rng: Any = 0) -> MapProblem:
+    """One step of a random walk on a ring, with random odds at each site. It keeps the total at 1."""
+    back, stay, forth = np.random.default_rng(rng).dirichlet((20, 20, 20), n).T
+    return MapProblem(lambda p: np.roll(back * p, -1) + stay * p + np.roll(forth * p, 1), np.full(n, 1 / n))

@@ -24,7 +24,7 @@ def peak_vectors(run):
 @pytest.mark.parametrize("memory", [1, 2, 4, 24])
 @pytest.mark.parametrize("kind", ["linear", "tangent", "default"])
 def test_storage_is_bounded_and_does_not_grow(memory, kind):
-    diagonal, b = np.geomspace(1e-4, 1, N), np.ones(N)
+    diagonal, b = np.linspace(1e-5, 1, N), np.ones(N)
 
     def fun(x):
         f = diagonal * x

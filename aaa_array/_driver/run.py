@@ -1,5 +1,6 @@
 """One run: methods report their moves here, and it counts them, stops them and assigns the status."""
 
+import contextlib
 import math
 from collections import Counter
 from collections.abc import Callable
@@ -8,47 +9,20 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._problem.system import OutOfEvaluations, Point, System
+from .._problem.gate import Gate
+from .._problem.system import LinearSystem, OutOfEvaluations, Point, System
 from .._vectors.arrays import Array
 from .._vectors.maps import Map, Scaling
+from .examiner import Examiner, LinearExaminer
+from .nonlinear_examiner import NonlinearExaminer
 from .progress import Progress
 from .result import Iterate, Result, Status
-from .tolerance import Tolerance, is_at_floor
+from .verdict import WRONG_DERIVATIVE, Ending, Evidence, verdict
 
-# Moves without this much gain on the best residual count towards stagnation.
+# Moves without this much gain on the best residual are idle.
 _LEAST_GAIN = 0.999
-
-_ENDINGS = {
-    "converged": (Status.CONVERGED, "The residual meets the tolerance."),
-    "at root": (Status.CONVERGED, "The start was a root already: the residual is at the level of rounding."),
-    "maxiter": (Status.OUT_OF_BUDGET, "maxiter was reached. Raise it, resume from x, or pass M."),
-    "maxfev": (Status.OUT_OF_BUDGET, "maxfev was reached. Raise it, resume from x, or pass M."),
-    "stalled": (
-        Status.STAGNATED,
-        "The residual stopped falling. There may be no solution near x, or the Jacobian may be singular or "
-        "badly conditioned. Try another x0, a preconditioner M or more memory, and check any derivatives.",
-    ),
-    "precision": (
-        Status.STAGNATED,
-        "The tolerance is below what the precision allows: the residual is at the level of rounding errors. "
-        "Raise rtol or atol, rescale the equations, or use a higher precision.",
-    ),
-    "diverged": (
-        Status.DIVERGED,
-        "The residual grew without bound or stopped being finite. Use the default method with its "
-        "safeguard, try a closer x0, and check M and any derivatives for NaN and inf.",
-    ),
-    "runaway": (
-        Status.DIVERGED,
-        "The residual vanishes while x runs away, so there is no root in that direction. Try another x0.",
-    ),
-    "not finite": (
-        Status.NOT_FINITE,
-        "The start or its residual is not finite. Look for NaN and inf, and check that x0 is in the domain.",
-    ),
-    "callback": (Status.STOPPED, "The callback raised StopIteration. Pass x as x0 to go on."),
-    "interrupted": (Status.STOPPED, "The run was interrupted. Pass x as x0 to go on."),
-}
+# Idle moves between two looks at whether the residual is rounding noise.
+_IDLE_REVIEW = 8
 
 
 @dataclass(frozen=True)
@@ -64,35 +38,47 @@ class Controls:
 
 
 class _Finished(Exception):
-    """Unwinds a method. It holds a key of _ENDINGS."""
+    """Unwinds a method, with the point on which a success rests."""
+
+    def __init__(self, ending: Ending, point: Point | None = None) -> None:
+        self.ending, self.point = ending, point
 
 
 class Run:
     """A method is a function that calls `move` until that ends it, or returns when it can do no more."""
 
-    def __init__(
-        self, system: System, start: Point, controls: Controls, reference: float | None = None
-    ) -> None:
+    def __init__(self, system: System, start: Point, controls: Controls) -> None:
         self.system, self.space, self.controls, self.rng = system, system.space, controls, controls.rng
         self.start = self.point = start
-        self.tolerance = Tolerance(system, start, controls.rtol, controls.atol, reference)
+        self.gate = gate = Gate(system, start)
+        self.examiner: Examiner = (
+            LinearExaminer(gate, system, controls.rtol, controls.atol)
+            if isinstance(system, LinearSystem)
+            else NonlinearExaminer(gate, start, controls.rtol, controls.atol)
+        )
         self.history, self.steps = [start.norm], Counter[str]()
-        self.model: Map = Scaling(self.space)  # of J^-1; methods keep it current
-        self.patience = math.inf  # idle moves that mean stagnation, for methods with no test of their own
-        self.unsaved: Callable[[], Array] | None = None  # a better x than any evaluated, if there is one
-        self._record, self._idle, self._probed = start.norm, 0, math.inf
+        self._model: Map = Scaling(self.space)
+        self._unsaved: Callable[[], Array] | None = None
+        self._record, self._idle = start.norm, 0
+        self.is_derivative_wrong = False
         self._progress: Progress | None = None
 
     @property
     def nit(self) -> int:
         return len(self.history) - 1
 
-    @property
-    def best(self) -> Point:
-        assert self.system.best is not None
-        return self.system.best
+    def use_model(self, model: Map) -> None:
+        """Take the model of J^-1 to hand out, and let go of the one before."""
+        self._model = model
 
-    def finish(self, ending: str) -> NoReturn:
+    def blame_derivative(self) -> None:
+        self.is_derivative_wrong = True
+
+    def on_interrupt(self, unsaved: Callable[[], Array] | None) -> None:
+        """Take a way to form a better x than any evaluated, or None."""
+        self._unsaved = unsaved
+
+    def finish(self, ending: Ending) -> NoReturn:
         raise _Finished(ending)
 
     def count(self, kind: str, norm: float, x: Array | None) -> bool:
@@ -111,100 +97,128 @@ class Run:
             stop = True
         return self.space.any_rank(stop)
 
-    def move(self, point: Point, kind: str) -> None:
-        """Make an evaluated point the current one, and end the run if it is time."""
+    def move(self, point: Point, kind: str, patience: float = math.inf) -> None:
+        """Make an evaluated point the current one, and end the run if it is time.
+
+        `patience` is the number of idle moves that mean stagnation, for a method with no test of its own.
+        """
         if point.norm == math.inf:
-            self.finish("diverged")
-        previous, self.point = self.point, point
+            self.finish(Ending.DIVERGED)
         stop = self.count(kind, point.norm, point.x)
-        if self.tolerance.accepts(point, previous):
-            self.finish("converged")
+        previous = self.point
+        self.confirm(point)
         if stop:
-            self.finish("callback")
+            self.finish(Ending.CALLBACK)
         if self.nit >= self.controls.maxiter:
-            self.finish("maxiter")
-        if point.norm > self.start.norm / self.space.eps**3:
-            self.finish("diverged")
-        if self.tolerance.must_settle and point.norm < self.space.tiny / self.space.eps < self.tolerance.norm:
-            self.finish("runaway")  # or underflow would soon make F exactly 0
+            self.finish(Ending.MAXITER)
+        self._take_shortcut(point, is_final=False)
+        if patience < math.inf:
+            self._watch(point, previous, patience)
+
+    def confirm(self, point: Point) -> None:
+        """Take the evaluated residual of the last iteration, and end the run if it will do."""
+        previous, self.point = self.point, point
+        self.history[-1] = point.norm if self.nit else self.history[-1]
+        self._decide(self.examiner.after_move(point, previous), point)
+
+    def review(self, point: Point, is_final: bool = False) -> None:
+        """End the run if a point that steps fail to improve will do, or is as good as F allows."""
+        self._decide(self.examiner.at_rest(point, is_final), point)
+        self._take_shortcut(point, is_final)
+
+    def _decide(self, evidence: Evidence, point: Point) -> None:
+        if ending := verdict(evidence, self.examiner.is_strict):
+            raise _Finished(ending, point)
+
+    def _take_shortcut(self, point: Point, is_final: bool) -> None:
+        found = self.examiner.shortcut(point, is_final)
+        ending = found and verdict(found[0], self.examiner.is_strict)
+        if found and ending and ending.status is Status.CONVERGED:
+            raise _Finished(ending, found[1])
+
+    def _watch(self, point: Point, previous: Point, patience: float) -> None:
+        space, growth = self.space, point.norm / self.start.norm
         self._idle += 1
         if point.norm < _LEAST_GAIN * self._record:
             self._record, self._idle = point.norm, 0
-        elif self._idle > self.patience:
-            self.finish("diverged" if point.norm > self.start.norm / self.space.eps**0.5 else "stalled")
-        elif self._idle % 8 == 2:
-            step = self.space.norm(point.x - previous.x)
-            if step <= math.sqrt(self.space.eps) * self.space.norm(point.x):
-                self.stop_if_at_floor()
-
-    def stop_if_at_floor(self) -> None:
-        """End the run if the best residual is rounding noise. Methods ask before they try harder."""
-        best = self.best
-        if best.norm < self._probed / 2:
-            self._probed = best.norm
-            if is_at_floor(self.system, best, self.rng):
-                self.finish("precision")
+        elif growth > space.eps ** (-0.5 if self._idle > patience else -3):
+            self.finish(Ending.DIVERGED)
+        elif self._idle > patience:
+            self.finish(Ending.STALLED)
+        elif self._idle % _IDLE_REVIEW == 2:
+            is_still = space.norm(point.x - previous.x) <= math.sqrt(space.eps) * space.norm(point.x)
+            if is_still:
+                self.review(self.gate.best)
 
     def execute(self, method: Callable[["Run"], None], export: Callable[[Map], Any]) -> Result:
         """Run the method to its end. An interrupt goes on its way with the result so far attached."""
         try:
-            return self._result(self._ending(method), export)
+            return self._result(*self._ending(method), export)
         except KeyboardInterrupt as interrupt:
-            try:
-                if self.unsaved and self.space.comm is None:
-                    self.system.evaluate(self.unsaved())
-            except (Exception, KeyboardInterrupt):  # what was evaluated before still stands
-                pass
-            interrupt.result = self._result("interrupted", export)  # type: ignore[attr-defined]
+            with contextlib.suppress(Exception, KeyboardInterrupt):  # what was evaluated before still stands
+                if self._unsaved and self.space.comm is None:
+                    self.gate.evaluate(self._unsaved())
+            interrupt.result = self._result(Ending.INTERRUPTED, None, export)  # type: ignore[attr-defined]
             interrupt.add_note("aaa_array: the best point so far is in this exception's .result")
             raise
         finally:
-            self.unsaved = None
+            self._unsaved = None
             if self._progress:
                 self._progress.close()
 
-    def _ending(self, method: Callable[["Run"], None]) -> str:
-        start, space = self.start, self.space
-        length = space.norm(start.x)
-        if start.norm == math.inf or length == math.inf:
-            return "not finite"
-        if self.tolerance.accepts(start):
-            return "converged"
-        if self.controls.progress and space.offset == 0 and space.size:
-            target = max(self.tolerance.norm, space.eps * start.norm, math.ulp(0.0))
-            self._progress = Progress(start.norm, target)
-        try:
-            if self.tolerance.must_settle and start.norm <= math.sqrt(space.eps) * length:
-                self.stop_if_at_floor()
-            if self.controls.maxiter == 0:
-                return "maxiter"
-            method(self)
-            self.stop_if_at_floor()
-        except _Finished as finished:
-            return str(finished)
-        except OutOfEvaluations:
-            return "maxfev"
-        return "stalled"
+    def _ending(self, method: Callable[["Run"], None]) -> tuple[Ending, Point | None]:
+        if self.start.norm == math.inf or self.space.norm(self.start.x) == math.inf:
+            return Ending.NOT_FINITE, None
+        ending, point = _outcome(lambda: self._go(method))
+        if ending.status in (Status.CONVERGED, Status.DIVERGED):
+            return ending, point
+        # The best point need not be one that the method moved to.
+        best = self.gate.best
+        if ending is Ending.STALLED or (best.norm <= self.examiner.target and not self.examiner.is_strict):
+            last, point = _outcome(lambda: self.review(best, is_final=True))
+            ending = ending if last.status is Status.OUT_OF_BUDGET else last
+        if ending is Ending.STALLED and best.norm <= self.examiner.target:
+            ending = Ending.UNSETTLED
+        return ending, point
 
-    def _result(self, ending: str, export: Callable[[Map], Any]) -> Result:
-        point = self.point if ending == "converged" else self.best
-        if ending in ("stalled", "precision"):
-            if self.tolerance.accepts_last(point, ending == "precision"):
-                ending = "converged" if point.norm <= self.tolerance.norm else "at root"
-        elif ending not in ("not finite", "interrupted") and self.tolerance.accepts(point):
-            ending = "converged"
-        status, message = _ENDINGS[ending]
-        system = self.system
+    def _go(self, method: Callable[["Run"], None]) -> None:
+        start, space, examiner = self.start, self.space, self.examiner
+        self._decide(examiner.after_move(start, None), start)
+        if self.controls.progress and space.offset == 0 and space.size:
+            self._progress = Progress(start.norm, max(examiner.target, space.eps * start.norm, math.ulp(0.0)))
+        may_be_root = examiner.is_strict and not isinstance(self.system, LinearSystem)
+        if may_be_root and start.norm <= math.sqrt(space.eps) * space.norm(start.x):
+            self.review(start)
+        if self.controls.maxiter == 0:
+            self.finish(Ending.MAXITER)
+        method(self)
+
+    def _result(self, ending: Ending, point: Point | None, export: Callable[[Map], Any]) -> Result:
+        system, success = self.system, ending.status is Status.CONVERGED
+        point = point if point and success else self.gate.best
+        message = ending.message
+        if self.is_derivative_wrong:
+            message = WRONG_DERIVATIVE if ending is Ending.STALLED else f"{message} {WRONG_DERIVATIVE}"
         return Result(
             x=system.to_user(point.x),
-            success=status is Status.CONVERGED,
-            status=status,
+            success=success,
+            status=ending.status,
             message=message,
             fun=system.to_user(point.f),
             residual_norm=point.norm,
             history=np.array(self.history),
             steps=dict(self.steps),
             nit=self.nit,
-            inverse_jacobian=export(system.outward(self.model)),
+            inverse_jacobian=export(system.outward(self._model)),
             **asdict(system.counts),
         )
+
+
+def _outcome(action: Callable[[], None]) -> tuple[Ending, Point | None]:
+    try:
+        action()
+    except _Finished as finished:
+        return finished.ending, finished.point
+    except OutOfEvaluations:
+        return Ending.MAXFEV, None
+    return Ending.STALLED, None

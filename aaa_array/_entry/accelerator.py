@@ -83,7 +83,8 @@ class Accelerator:
         space = model.space
         x = space.copy(space.adopt(x, "x"))
         f = x - space.adopt(gx, "gx")
-        point = Point(x, f, model.measure(f))
+        norm = model.measure(f)
+        point = Point(x, f, norm, norm)
         if iteration is None:
             if point.norm == math.inf:
                 raise ValueError("x and gx must be finite at the first step")
@@ -100,4 +101,6 @@ class Accelerator:
         if space.any_rank(is_complex(gx.dtype)):
             space = space.retyped(complex_=True)
         check_feasible(options, space)
-        return SecantModel(options.method, memory_limit(options, space.total), Scaling(space))
+        return SecantModel(
+            options.method, memory_limit(options, space.total), Scaling(space), options.safeguard
+        )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from .. import methods
 from .._driver.run import Run
 from .._factors.memory import rows_needed
-from .._methods.default.schedule import DENSE_FALLBACK, DefaultMethod
+from .._methods.default.schedule import Schedule, as_published
 from .._methods.linear.method import LinearMethod
 from .._methods.published.paper import DENSE_LIMIT, PaperMethod, require_dense
 from .._methods.published.rivals import run_secant
@@ -23,13 +23,15 @@ from .options import Options
 _CACHED_SIZE = 2**15
 _CACHED_MEMORY, _LARGE_MEMORY = 40, 24
 _WORKING_VECTORS = 12
+# Up to this n, all of J takes 5 MB and a fraction of a second to factorise, so the memory may reach n.
+_WHOLE_SIZE = 800
 
 
 def memory_limit(options: Options, n: int) -> int:
     """The most factors to hold. More than n are never of use."""
     method, memory = options.method, options.memory
     if memory is None and isinstance(method, methods.AAA):
-        memory = _CACHED_MEMORY if n <= _CACHED_SIZE else _LARGE_MEMORY
+        memory = n if n <= _WHOLE_SIZE else _CACHED_MEMORY if n <= _CACHED_SIZE else _LARGE_MEMORY
     elif memory is None and isinstance(method, methods.AAAGreedy | methods.AAARandom):
         memory = n if n <= DENSE_LIMIT else _LARGE_MEMORY
     return min(memory or secant_model.default_memory(method), n)
@@ -74,7 +76,7 @@ def _finish_preconditioner(options: Options, given: Preconditioner, run: Run) ->
     """Bring it into the run's space, and form B0 = J(x0) if asked. A singular J(x0) leaves B0 = I."""
     system = run.system
     if isinstance(options.B0, str) and given.start_model is None:
-        start: Map = jacobian_at(system, run.start)
+        start: Map = jacobian_at(run.gate, run.start)
         if not start.entries:
             require_dense(run.space.total, 'B0="jacobian" needs the entries of J')
             start = Matrix(run.space, start.to_dense())
@@ -92,10 +94,10 @@ def nonlinear_method(options: Options, given: Preconditioner) -> Callable[[Run],
     def method(run: Run) -> None:
         settings, n, guarded = options.method, run.space.total, options.safeguard
         preconditioner, limit = _finish_preconditioner(options, given, run), memory_limit(options, n)
-        if isinstance(settings, methods.AAA):
-            dense_limit = DENSE_FALLBACK if options.memory is None else options.memory
-            default = DefaultMethod(run, settings, preconditioner, limit, dense_limit)
-            (default.safeguarded if guarded else default.as_published)()
+        if isinstance(settings, methods.AAA) and guarded:
+            Schedule(run, preconditioner, limit, settings.secant_steps).solve()
+        elif isinstance(settings, methods.AAA):
+            as_published(run, preconditioner, limit)
         elif isinstance(settings, methods.AAAGreedy | methods.AAARandom):
             PaperMethod(settings, preconditioner, limit, guarded)(run)
         else:

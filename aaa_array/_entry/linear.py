@@ -74,12 +74,12 @@ class LinearSolver:
         x0 = None if x0 is None else space.adopt(x0, "x0")
         system, size = LinearSystem(self.matrix, b, shape, self._call, counts), space.norm(b)
         if x0 is None or size == 0:  # A 0 = 0 needs no product
-            start = system.best = Point(space.zeros(), -b, size)
+            start = Point(space.zeros(), -b, size, size)
         else:
             start = system.evaluate(space.copy(x0))
         # n updates would do in exact arithmetic with unlimited memory; hard systems take a few times n.
         controls = self._options.controls(1000 + 20 * space.total)
-        return Run(system, start, controls, size).execute(self._method, export)
+        return Run(system, start, controls).execute(self._method, export)
 
 
 def solve(
@@ -181,7 +181,7 @@ def _solve_columns(solver: LinearSolver, b: Array, x0: Array | None) -> Result:
 
 def _merged(results: list[Result], space: Space) -> Result:
     verdict = next((result for result in results if not result.success), results[-1])
-    totals = {
+    totals: dict[str, Any] = {
         name: sum(getattr(r, name) for r in results) for name in ("nit", "nfev", "njev", "njvp", "nvjp")
     }
     return dataclasses.replace(

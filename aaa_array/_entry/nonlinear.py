@@ -12,6 +12,7 @@ from .._driver.run import Run
 from .._methods.published.paper import require_dense
 from .._problem import autodiff
 from .._problem.differences import is_holomorphic
+from .._problem.gate import Gate
 from .._problem.operators import Caller
 from .._problem.system import Counts, Equations, System
 from .._vectors.arrays import Array
@@ -176,13 +177,12 @@ def _check_derivatives(equations: Equations, options: Options, space: Space) -> 
 def _solve(equations: Equations, x0: Any, options: Options) -> Result:
     x0, space = space_of(x0, "x0", options.comm)
     _check_derivatives(equations, options, space)
-    call, counts = Caller(), Counts()
+    given = tuple(x0.shape), Caller(), Counts(), options.maxfev or math.inf
     with np.errstate(all="ignore"):
         try:
-            return _run(System(equations, space, tuple(x0.shape), call, counts), x0, options)
+            return _run(System(equations, space, *given), x0, options)
         except NeedsComplex as found:
-            system = System(equations, space.retyped(complex_=True), tuple(x0.shape), call, counts)
-            system.first_value = found.first_value
+            system = System(equations, space.retyped(complex_=True), *given, found.first_value)
         return _run(system, x0, options)
 
 
@@ -190,13 +190,10 @@ def _run(system: System, x0: Array, options: Options) -> Result:
     space = system.space
     check_feasible(options, space)
     preconditioner = given_preconditioner(options, space, system.call)
-    x = space.copy(space.adopt(x0, "x0"))
-    start = system.evaluate(x)
-    system.maxfev = options.maxfev or math.inf
-    system.typical = min(space.norm(x), 1.0) or 1.0
+    start = system.evaluate(space.copy(space.adopt(x0, "x0")))
     controls = options.controls(_DEFAULT_MAXITER)
     # A matrix from jac is complex-linear by its nature, and so are the methods as published.
     is_in_doubt = space.is_complex and options.safeguard and not callable(system.equations.jac)
     if is_in_doubt and 0 < start.norm < math.inf and system.counts.nfev + 3 < system.maxfev:
-        start = start if is_holomorphic(system, start, controls.rng) else system.split(start)
+        start = start if is_holomorphic(Gate(system, start), start, controls.rng) else system.split(start)
     return Run(system, start, controls).execute(nonlinear_method(options, preconditioner), export)

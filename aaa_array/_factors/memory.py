@@ -31,6 +31,8 @@ _MEASURE_EVERY = 4
 _TRUSTED = 100.0
 # J is rescaled when its first product is further than this from unit length, lest squares overflow.
 _SAFE_NORM = 1e3
+# A memory larger than this carries modes to the next right-hand side by what it used, not by its limit.
+_REUSE_BASE = 40
 
 
 def slow_mode_count(limit: int) -> int:
@@ -67,6 +69,9 @@ class Memory:
         self.kept = self.fresh = 0
         self.scale = 0.0
         self._measure_kept()
+
+    def set_short(self, short: bool) -> None:
+        self.short = short
 
     @property
     def residual_row(self) -> int:
@@ -242,4 +247,4 @@ class Memory:
         if self.short:
             self.clear()
         elif self.fresh:
-            self.compress(slow_mode_count(self.limit), [])
+            self.compress(slow_mode_count(min(self.limit, max(self.kept + self.fresh, _REUSE_BASE))), [])

@@ -2,13 +2,10 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
 
-import numpy as np
-
-from .._factors import small
+from .._problem.gate import Gate
 from .._problem.system import Point
-from .._vectors.arrays import Array, Host
+from .._vectors.arrays import Array
 
 # A step is judged against the largest of this many recent residuals (Grippo, Lampariello and Lucidi),
 # which lets it cross a curved valley.
@@ -22,31 +19,38 @@ _NATURAL_GAIN = (1e-3, 1.0)
 class Reference:
     """The residual that a trial must beat."""
 
-    def __init__(self, norm: float, window: int = _WINDOW) -> None:
-        self._recent = deque([norm], window)
+    def __init__(self, norm: float) -> None:
+        self._recent = deque([norm], _WINDOW)
 
     def add(self, norm: float) -> None:
         self._recent.append(norm)
 
-    def admits(self, trial: Point, predicted_decrease: float) -> bool:
-        return trial.norm < max(self._recent) - _SUFFICIENT * predicted_decrease
+    def admits(self, merit: float, predicted_decrease: float) -> bool:
+        return merit < max(self._recent) - _SUFFICIENT * predicted_decrease
 
 
 def backtrack(
-    evaluate: Callable[[Array], Point], point: Point, step: Array, reference: Reference, trials: int
+    gate: Gate,
+    point: Point,
+    step: Array,
+    reference: Reference,
+    trials: int,
+    first: tuple[Point, float] | None = None,
 ) -> Point | None:
-    """The first point along a Newton-like step that the reference admits, also past NaN and inf."""
-    t = 1.0
-    for _ in range(trials):
-        trial = evaluate(point.x + (step if t == 1 else t * step))
-        if reference.admits(trial, t * point.norm):
-            return trial
-        if trial.norm == point.norm:  # the step is lost in the rounding of x or of F
-            break
+    """The first point along a Newton-like step that the reference admits, also past NaN and inf.
+
+    `first` is a trial that has been made already, and its share of the step.
+    """
+    trial, t = first or (gate.evaluate(point.x + step), 1.0)
+    while not reference.admits(trial.merit, t * point.merit):
+        trials -= 1
+        if not trials or trial.merit == point.merit:  # or the step is lost in the rounding of x or of F
+            return None
         # The minimum of the parabola through |F|^2 at 0 and t, with the slope of a Newton step.
-        ratio = min(trial.norm / point.norm, 1e8) if trial.norm < math.inf else 1.0
+        ratio = min(trial.merit / point.merit, 1e8) if trial.merit < math.inf else 1.0
         t *= min(max(t / (ratio**2 - 1 + 2 * t), 0.1), 0.5) if ratio >= 1 else 0.5
-    return None
+        trial = gate.evaluate(point.x + t * step)
+    return trial
 
 
 def plain_step_length(rayleigh: float, gain: float) -> float:
@@ -54,28 +58,3 @@ def plain_step_length(rayleigh: float, gain: float) -> float:
     low, high = _NATURAL_GAIN
     length = min(max(1.0, low / gain), high / gain)
     return -length if rayleigh < -0.5 * gain else length
-
-
-class Curve:
-    """The Levenberg-Marquardt steps argmin |f + J s|^2 + damping |s|^2, for a small dense J."""
-
-    def __init__(self, jacobian: Host, f: Host) -> None:
-        left, values, right = np.linalg.svd(jacobian, full_matrices=False)
-        rank = values > values[0] * np.finfo(float).eps ** 1.5
-        size = small.norm(f)
-        self._scale = size / values[0] if rank.any() else 0.0
-        self._values, self._right = values[rank] / values[0], right[rank].conj().T
-        self._target = left[:, rank].conj().T @ f / -size
-        self.newton_length = self._scale * small.norm(self._target / self._values)
-
-    def step(self, radius: float) -> Host:
-        """The step of about this length, or the Gauss-Newton step if that is shorter."""
-        damping = 0.0
-        for _ in range(50):  # Newton's method on 1 / |s|, which is nearly linear in the damping (More)
-            c = self._values * self._target / (self._values**2 + damping)
-            length = small.norm(c)
-            if not self._scale * length > 1.05 * radius:
-                break
-            slope = np.sum(np.abs(c / length) ** 2 / (self._values**2 + damping))
-            damping += (self._scale * length / radius - 1) / slope
-        return self._scale * (self._right @ c)

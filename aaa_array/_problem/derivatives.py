@@ -1,5 +1,6 @@
 """J at a point, from whichever of A, jac, jvp and vjp the user gave, or else from differences."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from .._vectors.arrays import Array, Host
 from .._vectors.maps import Functions, IdentityMinus, Map
 from . import autodiff
 from .differences import Differences, difference_matrix
+from .gate import STRAIGHT, Gate
 from .operators import as_map
 from .system import Counts, LinearSystem, Point, System
 
@@ -36,21 +38,22 @@ class _Counted(Map):
         return self.inner.to_dense() if self.entries else super().to_dense()
 
 
-def jacobian_at(system: System, point: Point, unit_directions: bool = False) -> Map:
+def jacobian_at(gate: Gate, point: Point, unit_directions: bool = False) -> Map:
     """Promising `unit_directions` saves differences a norm."""
+    system = gate.system
     if isinstance(system, LinearSystem):
         return _Counted(system.matrix, system.counts)
     if system.has_derivative:
         return _given(system, point.x)
     adjoint = _given(system, point.x).adjoint if system.equations.vjp else None
-    return Functions(system.space, Differences(system, point, unit_directions), adjoint)
+    return Functions(system.space, Differences(gate, point, unit_directions), adjoint)
 
 
-def host_jacobian(system: System, point: Point, typical: Host, central: bool) -> Host:
+def host_jacobian(gate: Gate, point: Point, typical: Host) -> Host:
     """All of a small J. Differences also stand in where the given one is not finite."""
-    space = system.space
-    if system.has_derivative:
-        given = jacobian_at(system, point)
+    space = gate.space
+    if gate.system.has_derivative:
+        given = jacobian_at(gate, point)
         if given.entries and space.comm is None:
             entries = given.to_host()
             jacobian = np.array(entries if given.entries == "dense" else entries.toarray(), space.host_dtype)
@@ -58,7 +61,18 @@ def host_jacobian(system: System, point: Point, typical: Host, central: bool) ->
             jacobian = np.array([space.gather(given.apply(space.unit(j))) for j in range(space.total)]).T
         if np.isfinite(jacobian).all():
             return jacobian
-    return difference_matrix(system, point, typical, central)
+    return difference_matrix(gate, point, typical)
+
+
+def is_contradicted(gate: Gate, point: Point, rng: np.random.Generator) -> bool:
+    """Whether one product with the given J misses a sound difference by half of its length."""
+    space = gate.space
+    shift = gate.random_shift(point, rng)
+    change, bend = gate.bend(point, shift)
+    size = space.norm(change)
+    if not space.norm(bend) < STRAIGHT * size < math.inf:
+        return False
+    return size / 2 < space.norm(jacobian_at(gate, point).apply(shift) - change) < math.inf
 
 
 def _given(system: System, x: Array) -> Map:

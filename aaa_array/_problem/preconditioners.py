@@ -142,17 +142,17 @@ class Preconditioner:
     def __init__(self, current: Map, name: str | None = None, start_model: Map | None = None) -> None:
         self.current, self.name = current, name
         self.start_model = start_model  # B0, when M is its inverse
-        self._is_stale = name is not None
+        self.is_stale = name is not None
         self._level = 0
         self._first_cost: float | None = None
 
     def refresh(self, jacobian: Map) -> bool:
         """Rebuild from J if stale. Returns whether M changed."""
-        if not self._is_stale or self.name is None:
+        if not self.is_stale or self.name is None:
             return False
         self.current = _build(self.name, jacobian, self._level)
         self._level = getattr(self.current, "level", len(_ILU_LEVELS))
-        self._is_stale, self._first_cost = False, None
+        self.is_stale, self._first_cost = False, None
         return True
 
     def report(self, updates: int, reduction: float) -> None:
@@ -160,7 +160,7 @@ class Preconditioner:
         digits = -np.log10(min(max(reduction, 1e-16), 0.99))
         cost = max(updates / digits, 2.0)  # below two updates a digit, no rebuild pays
         self._first_cost = self._first_cost or cost
-        self._is_stale = cost > _STALE_RATIO * self._first_cost
+        self.is_stale = cost > _STALE_RATIO * self._first_cost
 
     @property
     def can_strengthen(self) -> bool:
@@ -169,4 +169,4 @@ class Preconditioner:
     def strengthen(self) -> None:
         """Drop less at the next refresh."""
         self._level += 1
-        self._is_stale = True
+        self.is_stale = True

@@ -1,59 +1,85 @@
-"""Detect badly scaled equations or unknowns from a few evaluations of F."""
+"""Scales for the equations and the unknowns, from a few evaluations of F."""
 
 import math
 
 import numpy as np
 
 from .._vectors.arrays import Array
-from .._vectors.maps import Diagonal
 from .._vectors.space import Space
-from .differences import difference_width
-from .system import Point, System
+from .gate import Gate
+from .system import LinearSystem, Point
 
-_PROBES = 4
+# With three probes, few rows are underrated by more than a factor of three.
+_PROBES = 3
 # Scaling counts as bad when the row norms spread over this many decades, as a standard deviation.
 # The probes themselves add about a fifth of a decade.
-_BAD_SPREAD = 1.0
+BAD_SPREAD = 1.0
 
 
-def _row_norms(system: System, point: Point, sizes: Array, rng: np.random.Generator) -> Array:
-    """Estimates of the row norms of J diag(sizes); 1 where there is none."""
-    space, xp = system.space, system.space.xp
-    width, total = math.sqrt(space.eps), 0.0
+def positive(space: Space, sizes: Array) -> Array:
+    """Sizes that can be divided by: the largest, or 1, stands in for those that are 0 or not finite."""
+    xp = space.xp
+    is_sound = xp.isfinite(sizes) & (sizes > space.tiny / space.eps)
+    return xp.where(is_sound, sizes, xp.full_like(sizes, space.peak(space.only(is_sound, sizes)) or 1.0))
+
+
+def row_sizes(gate: Gate, point: Point, sizes: Array, rng: np.random.Generator) -> Array:
+    """Estimates of the row norms of J diag(sizes)."""
+    space, width, total = gate.space, math.sqrt(gate.precision), 0.0
     for _ in range(_PROBES):
-        total = total + xp.abs(
-            system.residual(point.x + width * space.cast(sizes) * space.random(rng)) - point.f
-        )
-    norms = total / (width * _PROBES)
-    return xp.where(xp.isfinite(norms) & (norms > space.tiny), norms, xp.ones_like(norms))
+        total = total + space.xp.abs(gate.change(point, width * space.cast(sizes) * space.signs(rng)))
+    return total / (width * _PROBES)
 
 
-def _spread(space: Space, positive: Array) -> float:
-    logs = space.xp.log10(positive)
-    mean, square = space.reduce(space.xp.stack((space.xp.sum(logs), logs @ logs))).real / space.total
-    return math.sqrt(max(square - mean**2, 0.0))
+def spread(space: Space, sizes: Array) -> float:
+    """The standard deviation, in decades, of those sizes that are finite and not 0."""
+    xp = space.xp
+    is_sound = xp.isfinite(sizes) & (sizes > 0)
+    logs, count = space.only(is_sound, xp.log10(sizes)), xp.sum(xp.astype(is_sound, sizes.dtype))
+    count, total, square = space.reduce(xp.stack((count, xp.sum(logs), logs @ logs))).real
+    return math.sqrt(max(square / count - (total / count) ** 2, 0.0)) if count else 0.0
 
 
-def equilibration(
-    system: System, start: Point, point: Point, rng: np.random.Generator
-) -> tuple[Diagonal, Diagonal] | None:
-    """R and D that bring the rows of R J D to unit length, or None if those of J are even enough.
+def _even_rows(gate: Gate, point: Point, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The row sizes when all unknowns have one size, and that size."""
+    space = gate.space
+    even = space.xp.abs(space.zeros()) + (space.norm(point.x) or 1.0) / math.sqrt(space.total)
+    return row_sizes(gate, point, even, rng), even
 
-    D holds the sizes of the unknowns, if they explain the unevenness, and is otherwise I.
+
+def uneven_scales(gate: Gate, point: Point, rng: np.random.Generator) -> tuple[Array, Array] | None:
+    """The sizes of the equations and of the unknowns, or None if the rows of J are even enough.
+
+    The unknowns keep one size, unless their own sizes explain the unevenness.
     """
-    space, xp = system.space, system.space.xp
-    sizes = xp.maximum(xp.abs(point.x), xp.abs(start.x))
-    ones = xp.ones_like(sizes)
-    rows = _row_norms(
-        system, point, ones * (difference_width(system, point) / math.sqrt(space.eps * space.total)), rng
-    )
-    spread = _spread(space, rows)
-    if spread < _BAD_SPREAD:
+    space, sizes = gate.space, gate.space.xp.abs(point.x)
+    if spread(space, gate.space.xp.abs(gate.change(point, gate.random_shift(point, rng)))) < BAD_SPREAD:
+        return None  # one probe overrates the spread, so it can rule it out
+    rows, even = _even_rows(gate, point, rng)
+    if spread(space, rows) < BAD_SPREAD:
         return None
-    sizes = xp.where(sizes > 0, sizes, ones)
-    sized_rows = _row_norms(system, point, sizes, rng)
-    if _spread(space, sized_rows) < spread + _BAD_SPREAD / 2:
-        rows = sized_rows
-    else:
-        sizes = ones
-    return Diagonal(space, space.cast(1 / rows)), Diagonal(space, space.cast(sizes))
+    if spread(space, sizes) >= BAD_SPREAD:
+        sized_rows = row_sizes(gate, point, sizes, rng)
+        if spread(space, sized_rows) < spread(space, rows) + BAD_SPREAD / 2:
+            return positive(space, sized_rows), positive(space, sizes)
+    return positive(space, rows), even
+
+
+def own_scales(gate: Gate, point: Point, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The sizes of the terms of each equation, and of the unknowns.
+
+    Where the rows of J are even, the unknowns take the sizes of the equations, which keeps J's spectrum.
+    """
+    space, xp = gate.space, gate.space.xp
+    sizes = xp.abs(point.x)
+    rows = positive(space, row_sizes(gate, point, sizes, rng) + xp.abs(point.f))
+    if spread(space, _even_rows(gate, point, rng)[0]) < BAD_SPREAD:
+        return rows, rows * ((space.peak(sizes) or 1.0) / space.peak(rows))
+    return rows, positive(space, sizes)
+
+
+def matrix_scales(system: LinearSystem, point: Point) -> tuple[Array, Array]:
+    """The sizes of the terms of each equation, and of a change in each unknown that would rival them."""
+    space, xp, magnitudes = system.space, system.space.xp, system.matrix.magnitudes()
+    rows = positive(space, xp.abs(magnitudes.apply(space.cast(xp.abs(point.x)))) + xp.abs(system.b))
+    return rows, 1 / positive(space, xp.abs(magnitudes.adjoint(space.cast(1 / rows))))

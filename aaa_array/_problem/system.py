@@ -12,11 +12,15 @@ from .operators import Caller
 
 
 class Point(NamedTuple):
-    """x, the evaluated F(x), and its norm: inf if it is not finite. The arrays are never modified."""
+    """x, the evaluated F(x), and its norm: inf if it is not finite. The arrays are never modified.
+
+    `merit` is the norm that steps try to lower. It differs once the equations have been given weights.
+    """
 
     x: Array
     f: Array
     norm: float
+    merit: float
 
 
 class OutOfEvaluations(Exception):
@@ -51,14 +55,20 @@ class System:
     """
 
     def __init__(
-        self, equations: Equations, space: Space, shape: tuple[int, ...], call: Caller, counts: Counts
+        self,
+        equations: Equations,
+        space: Space,
+        shape: tuple[int, ...],
+        call: Caller,
+        counts: Counts,
+        maxfev: float = math.inf,
+        first_value: Array = None,
     ) -> None:
         self.equations, self.shape, self.call, self.counts = equations, shape, call, counts
         self.space = self.user_space = space
-        self.maxfev: float = math.inf
-        self.best: Point | None = None
-        self.first_value: Array = None  # of the function, if it is known already
-        self.typical = 1.0  # the length below which |x| does not set the width of differences
+        self.maxfev = maxfev
+        self._first_value = first_value  # of the function, if it is known already
+        self._is_started = False
         self.has_derivative = equations.jac is not None or equations.jvp is not None
         self._name = "the result of func" if equations.is_fixed_point else "the result of fun"
 
@@ -83,11 +93,12 @@ class System:
     def _value(self, x: Array) -> Array:
         """F(x) in the precision that the user's function chose, perhaps in its own buffer."""
         user, xp = self.user_space, self.space.xp
-        value, self.first_value = self.first_value, None
+        value, self._first_value = self._first_value, None
         if value is None:
             value = user.receive(self.call_fun(self.to_user(self.space.copy(x))), self._name)
         turned_complex = value.dtype != user.dtype and not user.is_complex and is_complex(value.dtype)
-        if self.best is None and not user.is_complex and user.any_rank(turned_complex):
+        is_first, self._is_started = not self._is_started, True
+        if is_first and not user.is_complex and user.any_rank(turned_complex):
             raise NeedsComplex(self._name, value)
         if turned_complex:  # a trial point outside the domain on which F is real
             value = xp.where(xp.imag(value) == 0, xp.real(value), math.nan)
@@ -111,17 +122,13 @@ class System:
         if norm < space.tiny / space.eps:
             norm = max(norm, space.peak(value))  # casting to single precision may have flushed it to zero
             norm = norm if space.peak(x) < math.inf else math.inf  # a zero at infinity is no best point
-        point = Point(x, f, norm)
-        if self.best is None or norm < self.best.norm:
-            self.best = point
-        return point
+        return Point(x, f, norm, norm)
 
     def split(self, start: Point) -> Point:
         """From now on work with real and imaginary parts. Returns the start in that form."""
         user = self.user_space
         self.space = user.retyped(complex_=False, size=2 * user.size)
-        self.best = Point(split_parts(user, start.x), split_parts(user, start.f), start.norm)
-        return self.best
+        return start._replace(x=split_parts(user, start.x), f=split_parts(user, start.f))
 
 
 class LinearSystem(System):
@@ -129,8 +136,8 @@ class LinearSystem(System):
 
     def __init__(self, a: Map, b: Array, shape: tuple[int, ...], call: Caller, counts: Counts) -> None:
         super().__init__(Equations(a.apply_precisely), a.space, shape, call, counts)
-        self.matrix, self.has_derivative, self._b = a, True, b
+        self.matrix, self.has_derivative, self.b = a, True, b
 
     def _value(self, x: Array) -> Array:
         self.counts.nfev += 1
-        return self.equations.fun(self.space.copy(x)) - self._b
+        return self.equations.fun(self.space.copy(x)) - self.b

@@ -33,6 +33,10 @@ class Map:
         """The entries as a NumPy array or a SciPy CSR array, when `entries` is set."""
         raise NotImplementedError
 
+    def magnitudes(self) -> "Map":
+        """The map with the moduli of these entries, when `entries` is set."""
+        raise NotImplementedError
+
     def to_dense(self) -> Array:
         """The entries on the device; from one product a column, if they are not held."""
         space = self.space
@@ -59,6 +63,9 @@ class Scaling(Map):
 
     def to_host(self) -> Any:
         return self.factor * scipy.sparse.eye_array(self.space.size, format="csr")
+
+    def magnitudes(self) -> Map:
+        return Scaling(self.space, abs(self.factor))
 
 
 class Diagonal(Map):
@@ -119,6 +126,9 @@ class Adjoint(Map):
 
     def to_host(self) -> Any:
         return self.inner.to_host().conj().T
+
+    def magnitudes(self) -> Map:
+        return Adjoint(self.inner.magnitudes())
 
 
 def is_identity(linear: Map) -> bool:

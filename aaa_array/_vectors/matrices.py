@@ -60,6 +60,12 @@ class Matrix(Map):
     def to_host(self) -> Any:
         return to_host(self.matrix)
 
+    def magnitudes(self) -> Map:
+        return type(self)(self.space, self._moduli())
+
+    def _moduli(self) -> Any:
+        return abs(self.matrix)
+
     def to_dense(self) -> Array:
         return self.space.cast(self.matrix) if self.entries == "dense" else super().to_dense()
 
@@ -77,6 +83,11 @@ class _SciPySparse(Matrix):
         if self.space.library == "cupy" and not matrix.has_canonical_format:
             matrix = matrix.copy()  # and so does cupyx's product
         return matrix
+
+    def _moduli(self) -> Any:
+        """abs() would sum the duplicates of the user's matrix in place."""
+        matrix = self.matrix
+        return type(matrix)((abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
 
     def to_host(self) -> Any:
         matrix = self.matrix.get() if self.space.library == "cupy" else self.matrix
@@ -115,6 +126,9 @@ class _JaxSparse(Matrix):
         if matrix.n_batch or matrix.n_dense:
             matrix = matrix.update_layout(n_batch=0, n_dense=0)
         return sparse.BCOO((matrix.data.astype(self._dtype), matrix.indices), shape=matrix.shape)
+
+    def _moduli(self) -> Any:
+        return type(self.matrix)((abs(self.matrix.data), self.matrix.indices), shape=self.matrix.shape)
 
     def to_host(self) -> Any:
         values, indices = to_host(self.matrix.data), to_host(self.matrix.indices)

@@ -98,9 +98,15 @@ class Space:
 
     def random(self, rng: np.random.Generator) -> Array:
         """A real Gaussian vector, drawn on the host so that one seed means one run on any library."""
-        if self.comm is not None:
-            rng = np.random.default_rng([int(rng.integers(2**62)), self.offset])
-        return self.upload(rng.standard_normal(self.size))
+        return self.upload(self._local(rng).standard_normal(self.size))
+
+    def signs(self, rng: np.random.Generator) -> Array:
+        """Random signs, of sizes from 1/2 to 1: never small, and uneven lest a stencil cancel them."""
+        values = self._local(rng).uniform(-0.5, 0.5, self.size)
+        return self.upload(values + np.copysign(0.5, values))
+
+    def _local(self, rng: np.random.Generator) -> np.random.Generator:
+        return rng if self.comm is None else np.random.default_rng([int(rng.integers(2**62)), self.offset])
 
     def unit(self, index: int) -> Array:
         values = np.zeros(self.total)
@@ -187,6 +193,16 @@ class Space:
     def reciprocal(self, size: float) -> float:
         """A power of two near 1 / size that this precision can hold. Scaling by it is exact."""
         return math.ldexp(1.0, -math.frexp(min(max(size, self.tiny), 0.25 / self.tiny))[1])
+
+    def anywhere(self, mask: Array) -> bool:
+        return self.any_rank(bool(self.xp.any(mask)))
+
+    def count(self, mask: Array) -> int:
+        return int(self.sum_ranks(np.array([float(self.xp.count_nonzero(mask))]))[0])
+
+    def only(self, mask: Array, v: Array) -> Array:
+        """v, with zeros where the mask is false."""
+        return self.xp.where(mask, v, self.xp.zeros_like(v))
 
     def peak(self, v: Array) -> float:
         """The largest modulus; inf if an entry is not finite."""

@@ -1,119 +1,166 @@
-"""The default method when the memory reaches n: all of J on the host, and Levenberg-Marquardt steps."""
+"""Dense steps: all of J on the host, Powell's dogleg in a trust region, and Broyden's update."""
 
 import math
 
 import numpy as np
 
-from ..._driver.run import Run
 from ..._factors import small
 from ..._problem.derivatives import host_jacobian
-from ..._problem.system import Point, System
+from ..._problem.gate import REACH, RESIZE, STRAIGHT
+from ..._problem.system import Point
 from ..._vectors.arrays import Host
-from ..._vectors.maps import Deferred, Map
+from ..._vectors.maps import Deferred, Diagonal, Map
 from ..._vectors.matrices import HostMatrix
-from ..safeguard import Curve, Reference
+from ..._vectors.space import Space
+from .stage import Move, Setting
 
-# Each rejected trial shrinks the radius by at least this factor.
-_SHRINK = 0.25
+# Enough halvings of the radius to cross seven decades. Wild trials shrink it faster.
 _TRIALS = 25
-# It shrinks faster after a trial that multiplies the residual by this.
-_WILD = 100.0
-# The next move may be this many times longer, or its square if the first trial was accepted.
-_GROWTH = 4.0
-# Broyden's update stands in for new differences while it cuts the residual to this share a step.
-_SECANT_RATE = 0.7
-# A move that leaves more than this share of the least residual is a poor one.
-_POOR = 0.9
+# Poor trials in a row with an updated J, after which it is formed afresh. Powell's two cost a tenth more.
+_POOR_TRIALS = 3
 
 
-def typical_sizes(system: System, start: Point) -> Host:
-    """The size below which an unknown counts as zero: its size at the start, or 1."""
-    sizes = np.abs(system.space.gather(start.x))
-    return np.where(sizes > 0, np.minimum(sizes, 1.0), 1.0 if sizes.any() else system.typical)
+class Dogleg:
+    """The path from 0 down the slope of |f + J s| to its least, and on to the Newton step."""
+
+    def __init__(self, jacobian: Host, f: Host) -> None:
+        self.jacobian = jacobian
+        self.newton = self.solve(-f)
+        slope = -jacobian.conj().T @ (f / small.norm(f))
+        self._down = slope / (small.norm(slope) or 1.0)
+        image = jacobian @ self._down
+        self._corner = -np.vdot(image, f).real / (small.norm(image) ** 2 or 1.0)
+
+    def solve(self, rhs: Host) -> Host:
+        x = small.solve(self.jacobian, rhs)
+        return np.linalg.lstsq(self.jacobian, rhs)[0] if x is None else x
+
+    def step(self, radius: float) -> Host:
+        if small.norm(self.newton) <= radius:
+            return self.newton
+        if self._corner >= radius:
+            return radius * self._down
+        leg = self.newton - self._corner * self._down
+        leg, corner = leg / small.norm(leg), self._corner / radius
+        along = corner * np.vdot(self._down, leg).real
+        return radius * (corner * self._down + (math.sqrt(along**2 + 1 - corner**2) - along) * leg)
 
 
-def _inverse(run: Run, jacobian: Host) -> Map:
+def _inverse(space: Space, jacobian: Host) -> Map:
     def build() -> Map:
         inverse = small.solve(jacobian, np.eye(len(jacobian)))
         return HostMatrix(space, np.linalg.pinv(jacobian) if inverse is None else inverse)
 
-    space = run.space
     return Deferred(space, build)
 
 
-class DenseSteps:
-    """Steps from one point on, until one fails or `patience` poor ones come in a row.
+def _host_diagonal(scales: Map) -> Host:
+    space = scales.space
+    return space.gather(scales.diagonal).real if isinstance(scales, Diagonal) else np.ones(space.total)
 
-    With `careful`, rows and columns of J are equilibrated and differences are central and never reused.
-    """
 
-    def __init__(self, run: Run, point: Point, typical: Host, careful: bool = False) -> None:
-        self.run, self.point, self.typical, self.careful = run, point, typical, careful
-        self.radius = math.inf
-        self.rows = self.columns = np.ones(run.space.total)
-        self._differentiate()
-        if careful:
-            sizes = np.maximum(typical, np.abs(run.space.gather(point.x)))
-            self.rows = 1 / small.column_norms((self.jacobian * sizes).T)
-            self.columns = 1 / small.column_norms(self.rows[:, None] * self.jacobian)
-        self.f = run.space.gather(point.f)
-        self.reference = Reference(self._merit(self.f))
+class DenseStage:
+    """As in MINPACK, each unknown is measured by the largest length that its column has had."""
 
-    def _merit(self, f: Host) -> float:
-        return small.norm(self.rows * f) if np.isfinite(f).all() else math.inf
+    def __init__(self, setting: Setting, point: Point) -> None:
+        self.run, self.gate, self.space, self.point = setting.run, setting.run.gate, setting.run.space, point
+        self._is_tiny, self._f = setting.is_tiny, self.space.gather(point.f)
+        self._rows, self._columns = _host_diagonal(self.gate.rows), np.full(self.space.total, math.inf)
+        self._typical = np.minimum(np.abs(self.space.gather(self.run.start.x)), 1.0)
+        self._jacobian, self._radius = np.zeros((0, 0)), math.inf
+        self._poor, self._age = _POOR_TRIALS, 0  # the age counts updates
 
-    def _differentiate(self) -> None:
-        self.jacobian = host_jacobian(self.run.system, self.point, self.typical, self.careful)
-        self.is_fresh = True
-        self.run.model = _inverse(self.run, self.jacobian)
-
-    def _try(self, step: Host) -> tuple[Point, Host]:
-        space = self.run.space
-        trial = self.run.system.evaluate(self.point.x + space.scatter(step))
-        return trial, space.gather(trial.f)
-
-    def _search(self) -> tuple[Point, Host, Host] | None:
-        """Walk in along the curve. A Jacobian that is not fresh gets one trial, which must go downhill."""
-        scaled = self.rows[:, None] * self.jacobian * self.columns
-        if not np.isfinite(scaled).all() or not self._merit(self.f):
-            return None
-        curve, merit = Curve(scaled, self.rows * self.f), self._merit(self.f)
-        radius = min(self.radius, curve.newton_length)
-        for attempt in range(_TRIALS if 0 < radius < math.inf else 0):
-            step = self.columns * curve.step(radius)
-            trial, f = self._try(step)
-            new = self._merit(f)
-            if not self.is_fresh:
-                return (trial, f, step) if new < merit else None
-            predicted = merit - self._merit(self.f + self.jacobian @ step)
-            if self.reference.admits(trial._replace(norm=new), max(predicted, 0.0)):
-                self.radius = radius * (_GROWTH if attempt else _GROWTH**2)
-                return trial, f, step
-            if new == merit:
-                break
-            radius *= _SHRINK if new < _WILD * merit else _SHRINK ** (2 + attempt // 4)
+    def step(self, rival_price: float) -> Move | None:
+        if self._poor >= _POOR_TRIALS:
+            self._differentiate()
+            if self._is_tiny and (move := self._newton_step()):
+                return move
+        path = self._path()
+        for attempt in range(_TRIALS):
+            if path is None:
+                return None
+            trial, step, promise = self._try(path.step(self._radius))
+            if attempt and not self._age and trial.merit >= self.point.merit > RESIZE * promise:
+                return None
+            self._resize(step, self.point.merit - trial.merit, promise, attempt)
+            if trial.merit < self.point.merit:
+                return self._accept(trial, step)
+            if self._poor >= _POOR_TRIALS:
+                return Move(self.point, None)
+            if self._age and trial.merit < REACH * self.point.merit:
+                self._update(step, self.space.gather(trial.f))
+                path = self._path()
         return None
 
-    def advance(self, patience: int) -> None:
-        run, poor, least = self.run, 0, self._merit(self.f)
-        while poor < patience:
-            found = self._search()
-            if found is None:
-                if self.is_fresh:
-                    return
-                self._differentiate()
-                continue
-            trial, f, step = found
-            run.move(trial, "tangent" if self.is_fresh else "secant")
-            merit, old = self._merit(f), self._merit(self.f)
-            self.reference.add(merit)
-            poor, least = (poor + self.is_fresh, least) if merit > _POOR * least else (0, merit)
-            change, self.point, self.f = f - self.f, trial, f
-            if self.careful or run.system.has_derivative or merit > _SECANT_RATE * old:
-                self._differentiate()
-            else:
-                length = small.norm(step)
-                self.jacobian = (
-                    self.jacobian + np.outer(change - self.jacobian @ step, step.conj() / length) / length
-                )
-                self.is_fresh = False
+    def _newton_step(self) -> Move | None:
+        """A full step, taken if the next would be shorter (Deuflhard). It cuts across a curved valley.
+
+        A new J must follow one that raises the residual, so it is for problems where that is cheap.
+        """
+        if (path := self._path()) is None:
+            return None
+        trial, step, promise = self._try(path.newton)
+        gain, length = self.point.merit - trial.merit, small.norm(path.newton)
+        if gain > 0:
+            self._resize(step, gain, promise, 0)
+            return self._accept(trial, step)
+        following = self._rows * self.space.gather(trial.f)
+        if np.isfinite(following).all() and small.norm(path.solve(following)) < (1 - STRAIGHT) * length:
+            self._poor, self._radius = _POOR_TRIALS, 2 * length
+            return self._accept(trial, step)
+        self._radius = min(self._radius, small.norm(step / self._columns) / 2)
+        return None
+
+    def _path(self) -> Dogleg | None:
+        scaled = self._rows[:, None] * self._jacobian * self._columns
+        return Dogleg(scaled, self._rows * self._f) if np.isfinite(scaled).all() and scaled.any() else None
+
+    def _try(self, scaled_step: Host) -> tuple[Point, Host, float]:
+        """The trial, the step that the gate let through, and the gain that the model promises for it."""
+        step = self._columns * scaled_step
+        promise = max(self.point.merit - small.norm(self._rows * (self._f + self._jacobian @ step)), 0.0)
+        trial, t = self.gate.advance(self.point, self.space.scatter(step), promise)
+        return trial, t * step, t * promise
+
+    def _resize(self, step: Host, gain: float, promise: float, attempt: int) -> None:
+        length = small.norm(step / self._columns)
+        self._radius = min(self._radius, REACH * length)
+        if gain > STRAIGHT * promise:
+            self._poor = 0
+            self._radius = max(self._radius, 2 * length) if gain > promise / 2 else self._radius
+        else:
+            is_wild = not self._age and -gain > REACH**2 * self.point.merit
+            self._poor += self._age > 0
+            self._radius = length / (REACH * (1 + attempt) if is_wild else 2)
+
+    def _accept(self, trial: Point, step: Host) -> Move:
+        kind, f = "secant" if self._age else "tangent", self.space.gather(trial.f)
+        self._update(step, f)
+        # A given J is cheap here. Differences are due once slow updates have cost as much as they would.
+        if self.gate.system.has_derivative:
+            is_due = trial.merit > self.point.merit / RESIZE
+        else:
+            is_due = self._age > self.space.total + 2 * _POOR_TRIALS and trial.merit > self.point.merit / 2
+        self.point, self._f, self._poor = trial, f, _POOR_TRIALS if is_due else self._poor
+        return Move(trial, kind, holds=self._poor < _POOR_TRIALS)
+
+    def _differentiate(self) -> None:
+        typical = self._typical
+        if self._jacobian.size:  # an unknown is no larger than the change in it that would upset an equation
+            magnitudes = np.abs(self._jacobian)
+            terms = magnitudes @ np.abs(self.space.gather(self.point.x)) + np.abs(self._f)
+            felt = np.fmin.reduce(np.where(terms > 0, terms, np.inf)[:, None] / magnitudes, axis=0)
+            typical = np.minimum(felt, np.where((typical > 0) | (felt == np.inf), typical, 1.0))
+        self._jacobian = host_jacobian(self.gate, self.point, typical)
+        self._columns = np.minimum(
+            self._columns, 1 / small.column_norms(self._rows[:, None] * self._jacobian)
+        )
+        self._poor = self._age = 0
+        self.run.use_model(_inverse(self.space, self._jacobian))
+
+    def _update(self, step: Host, f: Host) -> None:
+        scaled = step / self._columns
+        if length := small.norm(scaled):
+            error = (f - self._f - self._jacobian @ step) / length
+            self._jacobian = self._jacobian + np.outer(error, (scaled / length).conj() / self._columns)
+        self._age += 1

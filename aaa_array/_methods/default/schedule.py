@@ -1,196 +1,205 @@
-"""The default method on a nonlinear problem: which kind of step to take when, and what to try in a stall."""
+"""The default method: stages take turns, and each turn goes to the lowest price for a digit."""
 
+import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
-import numpy as np
-
-from ... import methods
 from ..._driver.run import Run
+from ..._problem.derivatives import is_contradicted
 from ..._problem.preconditioners import Preconditioner
-from ..._problem.scaling import equilibration
+from ..._problem.scaling import BAD_SPREAD, own_scales, spread, uneven_scales
 from ..._problem.system import Point
-from ..._vectors.maps import Map, Scaling, is_identity
-from ..secant.iteration import SecantIteration
-from ..secant.model import SecantModel
-from ..secant.rules import FadingAnderson
-from .dense import DenseSteps, typical_sizes
-from .tangent import TangentSteps
+from ..._vectors.arrays import Array
+from ..._vectors.maps import is_identity
+from .accounts import Account, Turn
+from .stage import Setting
+from .table import Origin, jumps, table
+from .tangent import TangentStage
+
+_DIGIT = 10.0
+# A change of stage loses what the last one had learnt, so a rival's price must be this many times lower.
+_LOYALTY = 2.0
+# The lengths of jumps, in turn, relative to x.
+_JUMPS = (0.3, 1.0, 3.0, 0.1)
+# Idle moves that end a run without the safeguard.
+_UNGUARDED_PATIENCE = 40
 
 
-@dataclass(frozen=True)
-class _SecantTerms:
-    """Secant steps go on while `steps` of them cut the residual to `share`, and stay within `slack` of it."""
+class Schedule:
+    """`point` is where the next turn starts: the best, but for those left behind by an escape."""
 
-    steps: int
-    share: float
-    slack: float
+    def __init__(self, run: Run, preconditioner: Preconditioner, limit: int, secant_steps: bool) -> None:
+        self.run, self.gate, self.point, self._secant_steps = run, run.gate, run.start, secant_steps
+        has_m = not is_identity(preconditioner.current) or preconditioner.name is not None
+        self.setting = Setting(run, preconditioner, limit, run.system.equations.is_fixed_point and not has_m)
+        self._is_inspected = self._has_restarted = False
+        self._scaled_merit = math.inf  # when the scales were last set for want of progress
+        self._weighed_merit = 0.0  # when they were last set at all
+        self._jumps = itertools.cycle(_JUMPS)
+        self._open_accounts()
 
+    def solve(self) -> None:
+        space, start = self.run.space, self.run.start
+        if (
+            self._is_bare
+            and max(spread(space, space.xp.abs(v)) for v in (start.x, start.f)) >= 2 * BAD_SPREAD
+        ):
+            self._inspect()  # or the first steps could fling the smallest unknowns out of all reach
+        self._descend()
+        for row in jumps(self.setting):
+            if not self.run.is_derivative_wrong:
+                self._take_turn(Account(row))
+                self._descend()
 
-# They open a run while they beat the rate of tangent steps, and rescue one while they make headway.
-_OPENING = _SecantTerms(8, 0.15, 2.0)
-_SMALL_OPENING = _SecantTerms(3, 0.1, 1.0)
-_RESCUE = _SecantTerms(25, 0.8, 30.0)
-# More pairs than this cost time and save no evaluations.
-_SECANT_PAIRS = 12
-# With less memory than this, their basis would break the bound on storage.
-_SECANT_MEMORY = 4
-# A rescue that gains less may be on the slope of a wrong basin, so damped steps get their turn first.
-_RESCUE_GAIN = 0.1
-# Poor moves in a row that end a phase: before secant steps have been tried, and after.
-_SHORT_PATIENCE, _PATIENCE = 2, 8
-# Plain steps that may pass without a gain of one percent.
-_PLAIN_PATIENCE = 100
-# Up to this n, all of J costs little more than one linear solve would.
-_SMALL = 50
-# Up to this n, all of J is still affordable as a last resort.
-DENSE_FALLBACK = 500
-# The lengths, relative to x, of the random jumps that are tried last, and how many a small problem gets.
-_JUMPS, _MOST_JUMPS = (0.3, 1.0, 3.0, 0.1), 16
-
-
-class DefaultMethod:
-    """`limit` bounds the factors, and `dense_limit` the n for which all of J may be formed."""
-
-    def __init__(
-        self, run: Run, settings: methods.AAA, preconditioner: Preconditioner, limit: int, dense_limit: int
-    ) -> None:
-        self.run, self.preconditioner, self.limit = run, preconditioner, limit
-        self.may_be_dense = run.space.total <= dense_limit
-        self.is_small = self.may_be_dense and run.space.total <= _SMALL
-        self._has_secant = settings.secant_steps and (self.is_small or limit >= _SECANT_MEMORY)
-        self._is_scaled = not is_identity(preconditioner.current) or preconditioner.name is not None
-        self._weights: Map = Scaling(run.space)
-
-    def as_published(self) -> None:
-        self.run.patience = 5 * _PATIENCE
-        self._tangent_steps(self.run.start, math.inf, damped=False)
-
-    def safeguarded(self) -> None:
-        run, point = self.run, self.run.start
-        attracts = run.system.equations.is_fixed_point and not self._is_scaled
-        opens = self._has_secant and not run.system.has_derivative
-        if opens or attracts:
-            point = self._secant_steps(
-                point, _SMALL_OPENING if self.is_small else _OPENING, attracts, only_to_escape=not opens
-            )
-        if not self.is_small:
-            self._limited(point)
-            point = run.best
-        if self.may_be_dense:
-            self._dense(point)
-        if attracts:
-            self._plain_steps()
-        self._jumps()
-
-    def _tangent_steps(self, point: Point, patience: float, damped: bool = True) -> Point:
-        return TangentSteps(self.run, self.preconditioner, self.limit, self._weights).advance(
-            point, patience, damped
-        )
-
-    def _secant_steps(
-        self, point: Point, terms: _SecantTerms, attracts: bool = False, only_to_escape: bool = False
-    ) -> Point:
-        """Anderson's method for as long as it pays. Returns the point to go on from."""
-        run, system = self.run, self.run.system
-        run.model = self.preconditioner.current  # frees the memory of the phase before
-        pairs = self.limit if self.may_be_dense else max(self.limit // 2, 1)  # each takes three rows
-        model = SecantModel(methods.Anderson2(), min(pairs, _SECANT_PAIRS), run.model, FadingAnderson)
-        run.model = model.snapshot()
-        iteration = SecantIteration(model, point, guarded=True, attracts=attracts)
-        iteration.slack = terms.slack
-        iteration.calibrate(system)
-        record = [point.norm]
-        while len(record) <= terms.steps or record[-1] <= terms.share * record[0]:
-            x = iteration.propose()
-            if only_to_escape and not iteration.escape.steps:
-                break
-            trial = system.evaluate(x, model.measure)
-            if iteration.receive(trial):
-                run.move(trial, iteration.kind)
-            elif terms is not _RESCUE or iteration.failures:
-                break
-            if iteration.escape.steps or trial.norm < point.norm:
-                point = iteration.point
-            record = [point.norm] if iteration.escape.steps else [*record[-terms.steps :], point.norm]
-        return point if iteration.escape.is_allowed or point.norm < run.best.norm else run.best
-
-    def _limited(self, point: Point) -> None:
-        """Tangent and secant steps in turn, for as long as some kind gains."""
-        run, patience = self.run, _SHORT_PATIENCE
-        may_be_astray = point.norm < _RESCUE_GAIN * run.start.norm
+    def _descend(self) -> None:
+        """Give each turn to the lowest bid. When there is none, change what may be in the way."""
         while True:
-            before = point.norm
-            point = self._tangent_steps(point, patience)
-            run.stop_if_at_floor()
-            if not self._is_scaled and self._equilibrate(point):
-                continue
-            if self._has_secant and is_identity(self._weights):
-                self._secant_steps(point, _RESCUE)
-            if may_be_astray and run.best.norm >= _RESCUE_GAIN * point.norm:
-                # From a far start, stale secant pairs can leap into a basin that tangent steps would avoid.
-                may_be_astray = False
-                self._tangent_steps(run.start, _SHORT_PATIENCE)
-            if run.best.norm >= _RESCUE_GAIN * point.norm:
-                if patience == _SHORT_PATIENCE:
-                    patience = _PATIENCE
-                    continue
-                # Newton's steps often converge through a rise in |F|: along a valley, or from kink to kink.
-                run.system.typical = max(run.system.typical, 1.0)
-                self._tangent_steps(run.best, 2 * _PATIENCE, damped=False)
-                if run.best.norm > 0.8 * before:
-                    return
-            point = run.best
+            account = min(self._accounts, key=self._bid, default=None)
+            if account is None or self._bid(account) == math.inf:
+                if not self._change_course():
+                    return self.run.review(self.point, is_final=True)
+            elif not (account.row.stage is TangentStage and self._inspect()):
+                self._take_turn(account)
 
-    def _equilibrate(self, point: Point) -> bool:
-        """Look once for bad scaling, and from then on work with R J D if there is any."""
-        self._is_scaled = True
-        scales = equilibration(self.run.system, self.run.start, point, self.run.rng)
-        if scales is not None:
-            self._weights, self.preconditioner = scales[0], Preconditioner(scales[1])
+    def _bid(self, account: Account) -> float:
+        return account.bid(self.gate.spent, self.point.merit)
+
+    def _open_accounts(self) -> None:
+        self._accounts = [Account(row) for row in table(self.setting, self._secant_steps)]
+
+    def _take_turn(self, account: Account) -> None:
+        began, before, row = self.gate.spent, self.point.merit, account.row
+        turn = Turn(row, self._origin(row.origin), began)
+        self._play(turn, [rival for rival in self._accounts if rival is not account])
+        account.settle(turn.price, began, self.gate.spent, self.point.merit if turn.is_barren else math.inf)
+        if (
+            row.origin is not Origin.BEST and self.point.merit < before / 2
+        ):  # old prices were for another basin
+            self._accounts = [Account(a.row) if a.row.origin is Origin.BEST else a for a in self._accounts]
+        if self._needs_scales:
+            self._rescale(*own_scales(self.gate, self.point, self.run.rng))
+        elif turn.is_barren:
+            self._diagnose()
+
+    def _play(self, turn: Turn, rivals: list[Account]) -> None:
+        """Step until the stage is stuck, or a rival is cheaper."""
+        run, is_main = self.run, turn.row.origin is Origin.BEST
+        tried = [rival for rival in rivals if rival.turns]
+        loyalty = _LOYALTY if tried else 1.0
+        run.use_model(self.setting.preconditioner.current)  # frees the memory of the turn before
+        stage = turn.row.stage(self.setting, turn.best)
+        while not (turn.is_stuck or self._needs_scales):
+            move = stage.step(min(map(self._bid, tried), default=math.inf))
+            if move and move.kind:
+                run.move(move.point, move.kind)
+            turn.add(move, self.gate.spent)
+            if is_main or turn.best.merit < self.point.merit:
+                self.point = turn.best
+            if move is None:
+                return
+            # A turn from elsewhere is left alone until it is well in the lead.
+            leads = is_main or (self.point is turn.best and turn.best.merit < turn.first_merit / _DIGIT)
+            if (
+                leads
+                and not move.holds
+                and turn.costs_over(loyalty * min(map(self._bid, rivals), default=math.inf))
+            ):
+                return
+
+    def _origin(self, origin: Origin) -> Point:
+        if origin is Origin.JUMP:
+            return self._jump()
+        return self.point if origin is Origin.BEST else self.gate.weigh(self.run.start)
+
+    def _jump(self) -> Point:
+        """The better end of a random line through the best point."""
+        run, gate, space = self.run, self.gate, self.run.space
+        length = next(self._jumps) * max(gate.length(self.point.x), math.sqrt(space.total) / _DIGIT)
+        way = space.random(run.rng)
+        way = way + 1j * space.random(run.rng) if space.is_complex else way
+        way = gate.columns.apply(way * (length / space.norm(way)))
+        end = min([gate.evaluate(self.point.x + sign * way) for sign in (1, -1)], key=lambda end: end.merit)
+        if not end.norm < run.start.norm / space.eps:
+            return self.point
+        run.move(end, "jump")
+        return end
+
+    # What may be in the way of every stage: noise, bad scaling, a wrong derivative, or the map's own flow
+
+    def _inspect(self) -> bool:
+        """Look once for noise and bad scaling, before the first linear solve. Returns if it rescaled."""
+        run, setting = self.run, self.setting
+        if self._is_inspected or run.system.has_derivative:
+            return False
+        self._is_inspected = True
+        # A linear solve magnifies the rounding of differences, also in the totals that a map keeps.
+        self.gate.calibrate(self.point, run.rng, is_precise=setting.attracts)
+        if not self._is_bare:
+            return False
+        if scales := uneven_scales(self.gate, run.start, run.rng):
+            self._rescale(*scales)
+            self._scaled_merit = math.inf
         return scales is not None
 
-    def _dense(self, point: Point) -> None:
-        run, typical = self.run, typical_sizes(self.run.system, self.run.start)
-        patience = _PATIENCE if self.is_small else _SHORT_PATIENCE
-        DenseSteps(run, point, typical).advance(patience)
-        run.stop_if_at_floor()
-        DenseSteps(run, run.best, np.ones_like(typical), careful=True).advance(patience)
-        run.stop_if_at_floor()
-        if point is not run.start and not run.tolerance.accepts_last(run.best, at_floor=False):
-            # The steps before may have chosen the basin.
-            DenseSteps(run, run.start, typical).advance(patience)
+    def _diagnose(self) -> None:
+        run = self.run
+        run.review(self.point)
+        if run.system.has_derivative and not self._is_inspected:
+            self._is_inspected = True
+            if is_contradicted(self.gate, self.point, run.rng):
+                run.blame_derivative()
+                self._open_accounts()
 
-    def _plain_steps(self) -> None:
-        """A map can be a contraction in a norm of its own, in which no other step knows the way down."""
-        run, point = self.run, self.run.start
-        mark, idle = point.norm, 0
-        while idle < _PLAIN_PATIENCE and not run.tolerance.accepts_last(run.best, at_floor=False):
-            point = run.system.evaluate(point.x - point.f)
-            if not point.norm < run.start.norm / math.sqrt(run.space.eps):
-                return
-            run.move(point, "plain")
-            mark, idle = (point.norm, 0) if point.norm < 0.99 * mark else (mark, idle + 1)
+    @property
+    def _is_bare(self) -> bool:
+        """Whether nothing has set the scales yet: no M, no plain step and no weights."""
+        return not self.setting.attracts and is_identity(self.setting.right)
 
-    def _jumps(self) -> None:
-        """At a local minimum of |F| or a stationary start, go on from random points nearby."""
-        run, space = self.run, self.run.space
-        for attempt in range(min(2 * space.total + 1, _MOST_JUMPS) if self.is_small else 1):
-            before = run.best
-            if run.tolerance.accepts_last(before, at_floor=False):
-                return
-            length = _JUMPS[attempt % len(_JUMPS)] * max(space.norm(before.x), 0.1 * math.sqrt(space.total))
-            direction = space.random(run.rng)
-            if space.is_complex:
-                direction = direction + 1j * space.random(run.rng)
-            direction = direction * (length / space.norm(direction))
-            ends = [run.system.evaluate(before.x + way * direction) for way in (1, -1)]
-            point = min(ends, key=lambda end: end.norm)
-            del ends
-            if not point.norm < run.start.norm / space.eps:
-                continue
-            run.move(point, "jump")
-            if self.is_small:
-                DenseSteps(run, point, np.ones(space.total)).advance(_PATIENCE // 2)
-            elif self._tangent_steps(point, _PATIENCE).norm < 0.8 * before.norm:
-                self._limited(run.best)
+    @property
+    def _needs_scales(self) -> bool:
+        """Whether the merit is blind to some equation, or has fallen too far for its weights to hold."""
+        is_outworn = self.point.merit < self.run.space.eps**0.75 * self._weighed_merit
+        return is_outworn or (self.run.examiner.is_hiding and self._may_rescale)
+
+    @property
+    def _may_rescale(self) -> bool:
+        return self.point.merit < self._scaled_merit / _DIGIT
+
+    def _change_course(self) -> bool:
+        """Weigh the equations if they are uneven, or else let a map end anywhere. Returns whether it did."""
+        gate, space = self.gate, self.run.space
+        self.run.review(self.point, is_final=self.run.examiner.spare is not None and gate.rescalings > 0)
+        if self._may_rescale:
+            rows, columns = own_scales(gate, self.point, self.run.rng)
+            if (
+                self._needs_scales
+                or spread(space, space.xp.abs(gate.rows.apply(space.cast(rows)))) >= BAD_SPREAD
+            ):
+                self._rescale(rows, columns)
+                return True
+            self._scaled_merit = self.point.merit
+        if gate.rescalings and not self._has_restarted:  # those scales came from a point that led nowhere
+            self._has_restarted = True
+            self._rescale(*own_scales(gate, self.run.start, self.run.rng))
+            self.point = gate.weigh(self.run.start)
+            self._scaled_merit = self.point.merit
+            return True
+        if not self.setting.attracts:
+            return False
+        self.setting = replace(self.setting, attracts=False)
+        self._open_accounts()
+        return True
+
+    def _rescale(self, rows: Array, columns: Array) -> None:
+        """Steps that were blind to small equations may have spoilt them, so the start competes again."""
+        gate = self.gate
+        gate.rescale(1 / rows, columns)
+        self.point = min(gate.weigh(self.point), gate.weigh(self.run.start), key=lambda point: point.merit)
+        self._scaled_merit = self._weighed_merit = self.point.merit
+        self._open_accounts()
+
+
+def as_published(run: Run, preconditioner: Preconditioner, limit: int) -> None:
+    stage = TangentStage(Setting(run, preconditioner, limit, attracts=False), run.start, guarded=False)
+    while move := stage.step(math.inf):
+        run.move(move.point, "tangent", _UNGUARDED_PATIENCE)

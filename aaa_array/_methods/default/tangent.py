@@ -1,27 +1,30 @@
-"""Tangent steps of the default method: update at x until |F + J s| <= eta |F|, then move."""
+"""Tangent steps: AAA updates at x until |F + J s| <= eta |F|, then a move."""
 
 import math
 
-from ..._driver.run import Run
+import numpy as np
+
 from ..._factors.lowrank import inverse_model
 from ..._factors.memory import Memory
 from ..._problem.derivatives import jacobian_at
-from ..._problem.preconditioners import Preconditioner
+from ..._problem.gate import STRAIGHT
 from ..._problem.system import Point
 from ..._vectors.arrays import Array
 from ..._vectors.maps import Deferred, Map, compose, is_identity
 from ..linear.correction import Correction
 from ..safeguard import Reference, backtrack
+from .stage import Move, Setting
 
 # Eisenstat and Walker's second choice of eta, with their gamma and safeguard.
 _FIRST_FORCING, _LARGEST_FORCING, _GAMMA = 0.1, 0.5, 0.9
-# One Jacobian is worth this many updates without halving the linear residual.
-_INNER_PATIENCE = 150
+# One Jacobian is worth this many updates without halving the linear residual, or fewer if a rival is cheap.
+INNER_PATIENCE, _LEAST_PATIENCE = 150, 20
+# The last solve aims at this share of the tolerance. A near miss costs one evaluation, as it then goes on.
+_AIM = 0.8
 # Enough to shorten a step by six decades at the least.
 _BACKTRACKS = 20
-# A move that leaves more than this share of the least residual is a poor one. The bar is higher after
-# a linear solve that was cut short, since that cost hundreds of products.
-_POOR, _POOR_IF_UNSOLVED = 0.9, 0.3
+# With less memory than this, the point where a solve began would break the bound on storage.
+_ROOM_TO_KEEP = 8
 # The share of the memory carried to the next x. Each mode costs a product there, hence less than a quarter.
 _CARRIED = 1 / 6
 
@@ -31,81 +34,116 @@ def _next_forcing(forcing: float, reduction: float) -> float:
     return min(_LARGEST_FORCING, max(_GAMMA * min(reduction, 1.0) ** 2, floor if floor > 0.1 else 0.0))
 
 
-class TangentSteps:
-    """One phase of such steps, on the equations `weights` F = 0."""
+class TangentStage:
+    """While F keeps to the linear model, one solve goes on from move to move, and loses nothing.
 
-    def __init__(self, run: Run, preconditioner: Preconditioner, limit: int, weights: Map) -> None:
-        self.run, self.preconditioner, self.weights = run, preconditioner, weights
-        run.model = preconditioner.current  # frees the memory of the phase before
-        self.memory = Memory(run.space, limit)
+    While F nearly does, a given J is kept too.
+    """
 
-    def _weighted(self, point: Point) -> Point:
-        if is_identity(self.weights):
-            return point
-        f = self.weights.apply(point.f)
-        return Point(point.x, f, self.run.space.norm(f))
+    def __init__(self, setting: Setting, point: Point, guarded: bool = True) -> None:
+        self.setting, self.point, self.guarded = setting, point, guarded
+        self.run, self.gate = setting.run, setting.run.gate
+        self.memory = Memory(self.run.space, setting.limit)
+        self._reference, self._forcing = Reference(point.merit), _FIRST_FORCING
+        self._jacobian: Map | None = None
+        self._correction: Correction | None = None
+        self._least = point.merit
+        self._error = 0.0  # of the linear model, at the last move
 
-    def _evaluate(self, x: Array) -> Point:
-        self._latest = self.run.system.evaluate(x)
-        return self._weighted(self._latest)
+    def step(self, rival_price: float) -> Move | None:
+        is_fresh = self._jacobian is None
+        trial = self._attempt(rival_price, is_fresh)
+        if trial is None and not is_fresh:
+            self._jacobian = self._correction = None
+            trial = self._attempt(rival_price, is_fresh=True)
+        if trial is None:
+            return None
+        self._reference.add(trial.merit)
+        largest = 1.0 if self.guarded else _FIRST_FORCING
+        self._forcing = min(_next_forcing(self._forcing, trial.merit / self.point.merit), largest)
+        holds = self._correction is not None or trial.merit < self._least / 2
+        self._least = min(self._least, trial.merit)
+        self.point = trial
+        return Move(trial, "tangent", holds)
 
-    def advance(self, point: Point, patience: float, damped: bool) -> Point:
-        """Move until a step fails or `patience` poor ones come in a row. Returns the best point seen."""
-        run, here = self.run, self._weighted(point)
-        reference, best, mark = Reference(here.norm), point, here.norm
-        forcing, poor = _FIRST_FORCING, 0
-        while poor < patience and 0 < here.norm < math.inf:
-            # No need to solve far beyond the tolerance; past it, x settles a digit at a time.
-            needed = run.tolerance.norm / point.norm
-            share = max(forcing, 0.5 * needed if needed < 1 else _FIRST_FORCING)
-            step, is_solved = self._newton_step(point, here, share * here.norm)
-            if step is None:
-                break
-            trial = (
-                backtrack(self._evaluate, here, step, reference, _BACKTRACKS)
-                if damped
-                else self._evaluate(here.x + step)
-            )
-            del step
-            if trial is None or (
-                patience < math.inf and not self._latest.norm < run.start.norm / run.space.eps
-            ):
-                break
-            point = self._latest
-            run.move(point, "tangent")
-            reference.add(trial.norm)
-            forcing = min(_next_forcing(forcing, trial.norm / here.norm), 1.0 if damped else _FIRST_FORCING)
-            if trial.norm <= (_POOR if is_solved else _POOR_IF_UNSOLVED) * mark:
-                poor, mark = 0, trial.norm
-            else:
-                poor += 1
-            here, best = trial, point if point.norm < best.norm else best
-        return best
+    def _attempt(self, rival_price: float, is_fresh: bool) -> Point | None:
+        gate, point = self.gate, self.point
+        # No need to solve far beyond the tolerance; past it, x settles a digit at a time.
+        needed = self.run.examiner.target / point.norm
+        share = max(self._forcing, (_AIM if self.guarded else 0.5) * needed if needed < 1 else _FIRST_FORCING)
+        if self._correction is not None:
+            share = max(min(share, STRAIGHT), self._error / point.merit)
+        correction = self._correction or self._begin()
+        step, predicted = self._solve(correction, share * point.merit, rival_price)
+        if not predicted < point.merit or (self.setting.attracts and self._is_repelled(step)):
+            return None
+        if not self.guarded:
+            self._jacobian = self._correction = None
+            return gate.evaluate(point.x + step)
+        trial, t = gate.advance(self._base, step, self._base.merit - predicted)
+        if t == 1 and trial.merit < point.merit:
+            self._keep_what_serves(trial, correction, predicted)
+            return trial
+        self._jacobian = self._correction = None
+        return backtrack(gate, point, step, self._reference, _BACKTRACKS, (trial, t)) if is_fresh else None
 
-    def _newton_step(self, point: Point, here: Point, target: float) -> tuple[Array | None, bool]:
-        """A step that lowers |F + J s|, or None; and whether it brought that down to the target."""
-        run, memory, preconditioner, weights = self.run, self.memory, self.preconditioner, self.weights
-        plain = is_identity(preconditioner.current) and preconditioner.name is None
-        jacobian = jacobian_at(run.system, point, unit_directions=plain)
-        if preconditioner.refresh(jacobian) or not memory.kept:
+    def _begin(self) -> Correction:
+        """Start a solve at the current point."""
+        gate, memory, preconditioner = self.gate, self.memory, self.setting.preconditioner
+        is_plain = is_identity(self.setting.right) and preconditioner.name is None
+        is_new = self._jacobian is None
+        jacobian = self._jacobian = self._jacobian or jacobian_at(gate, self.point, unit_directions=is_plain)
+        if (is_new and preconditioner.refresh(jacobian)) or not memory.kept:
             memory.clear()  # modes pay only once a solve has filled the memory
         elif memory.fresh:
             memory.compress(int(_CARRIED * memory.limit), [])
-        m = preconditioner.current
-        run.model = Deferred(run.space, lambda: compose(inverse_model(memory, m), weights))
-        product = compose(weights, compose(jacobian, m)).apply
-        memory.refresh(product)
-        correction = Correction(memory, product, -here.f, here.norm)
-        mark, marked_at = here.norm, 0
+        right, rows = self.setting.right, gate.rows
+        self.run.use_model(Deferred(gate.space, lambda: compose(inverse_model(memory, right), rows)))
+        product = compose(rows, compose(jacobian, right)).apply
+        if is_new:
+            memory.refresh(product)
+        self._base = self.point
+        self._correction = Correction(memory, product, -rows.apply(self.point.f), self.point.merit)
+        return self._correction
+
+    def _solve(self, correction: Correction, target: float, rival_price: float) -> tuple[Array, float]:
+        """The step from the point where the solve began, and its linear residual."""
+        preconditioner, first = self.setting.preconditioner, correction.updates
+        mark, marked_at = self.point.merit, first
+        # A memory that holds all of J is sure to finish.
+        patience = min(
+            max(rival_price, _LEAST_PATIENCE), math.inf if self.setting.is_whole else INNER_PATIENCE
+        )
         while not (correction.is_exhausted or correction.has_reached(target)):
             correction.update()
             if correction.residual_norm < 0.5 * mark:
                 mark, marked_at = correction.residual_norm, correction.updates
-            elif correction.updates - marked_at >= _INNER_PATIENCE:
+            elif correction.updates - marked_at >= patience:
                 break
         step, predicted = correction.least_step()
-        preconditioner.report(correction.updates, predicted / here.norm)
-        is_solved = predicted <= 1.01 * target
-        if not is_solved and preconditioner.can_strengthen:
+        preconditioner.report(correction.updates, predicted / self._base.merit)
+        if predicted > 1.01 * target and preconditioner.can_strengthen:
             preconditioner.strengthen()
-        return m.apply(step) if predicted < here.norm else None, is_solved
+        return self.setting.right.apply(step), predicted
+
+    def _keep_what_serves(self, trial: Point, correction: Correction, predicted: float) -> None:
+        gate, is_stale = self.gate, self.setting.preconditioner.is_stale
+        self._error = trial.merit
+        if trial.merit < 2 * predicted:
+            self._error = gate.space.norm(correction.least_residual() + gate.rows.apply(trial.f))
+        has_room = self.setting.is_whole or self.memory.limit >= _ROOM_TO_KEEP
+        if is_stale or correction.is_exhausted or not has_room or self._error > STRAIGHT * trial.merit:
+            self._correction = None
+            # The next step with this J would leave about twice the share that this one did.
+            is_dear = callable(gate.system.equations.jac)
+            if is_stale or not is_dear or self._error > STRAIGHT * self.point.merit:
+                self._jacobian = None
+
+    def _is_repelled(self, step: Array) -> bool:
+        """Whether the step opposes the map, or cancels a mode that the map stretches."""
+        space, memory = self.gate.space, self.memory
+        if space.dot(self.gate.rows.apply(self._base.f), self.gate.rows.apply(step)).real > 0:
+            return True
+        values, vectors = np.linalg.eig(memory.projected())
+        misfit = np.abs(memory.hessenberg[-1:, -1:].sum() * vectors[-1])
+        return bool((values.real < -misfit - math.sqrt(space.eps) * np.abs(values).max() / STRAIGHT).any())

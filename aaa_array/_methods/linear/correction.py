@@ -36,7 +36,7 @@ class Correction:
         self.memory, self.product = memory, product
         self._may_shorten = adapt and not memory.kept
         self._record: list[float] = []  # the least residual at each compression, while short
-        memory.short = False
+        memory.set_short(False)
         self.updates = 0
         self.is_finite = True
         self._unit = 1 / memory.space.reciprocal(size)
@@ -102,6 +102,11 @@ class Correction:
         """The step of least residual, and the length of that residual by the recurrence."""
         step, _, norm = self._least()
         return self._long(step), self._unit * norm
+
+    def least_residual(self) -> Array:
+        """b - J s for that step, by the recurrence."""
+        start = 0 if self._compressed else FIRST + 2 * self.memory.kept
+        return self.memory.rows.combine(start, self._unit * self._least()[1][start:])
 
     def galerkin_step(self) -> tuple[Array, float]:
         """The step of the published update, -C F."""
@@ -197,7 +202,8 @@ class Correction:
         extra = np.array([self._step_weights(y), best_step, best_residual, self._residual_weights(residual)])
         self._old_doubt, was_short = self._doubt(extra[STEP]), memory.short
         if self._may_shorten:
-            memory.short = self._may_shorten = self._short_suits()
+            self._may_shorten = self._short_suits()
+            memory.set_short(self._may_shorten)
         modes = 0 if was_short or memory.short else slow_mode_count(memory.limit)
         memory.compress(modes, [self._coefficients(last)], extra if self._compressed else extra[:, FIRST:])
         self._compressed = True

@@ -6,8 +6,9 @@ from ... import methods
 from ..._driver.run import Run
 from ..._factors.adjusted import LimitedModel, WholeModel
 from ..._problem.derivatives import jacobian_at
+from ..._problem.gate import Gate
 from ..._problem.preconditioners import Preconditioner
-from ..._problem.system import Point, System
+from ..._problem.system import Point
 from ..._vectors.arrays import Array
 from ..._vectors.maps import Deferred, Map, Scaling, compose, is_identity
 from ..._vectors.matrices import Matrix
@@ -46,34 +47,34 @@ class PaperMethod:
         self._has_adjoint = True
 
     def __call__(self, run: Run) -> None:
-        system, point, n = run.system, run.start, run.space.total
+        gate, point, n = run.gate, run.start, run.space.total
         model, m, beta = self._start(run)
-        run.model = Deferred(run.space, lambda: compose(m, model.inverse()))
-        run.patience = _PATIENCE + (3 * n if self.memory >= n else 0)
+        run.use_model(Deferred(run.space, lambda: compose(m, model.inverse())))
+        patience = _PATIENCE + (3 * n if self.memory >= n else 0)
         reference = Reference(point.norm)
         while True:
             step = -m.apply(model.solve(point.f))
             kind = "tangent"
             if self.guarded:
-                trial = backtrack(system.evaluate, point, step, reference, _BACKTRACKS)
+                trial = backtrack(gate, point, step, reference, _BACKTRACKS)
             else:
-                trial = system.evaluate(point.x + step)
+                trial = gate.evaluate(point.x + step)
             if trial is None:  # if the plain step fails too, stay, and let the model learn
                 step, kind = -beta * m.apply(run.space.copy(point.f)), "plain"
-                trial = backtrack(system.evaluate, point, step, reference, _BACKTRACKS) or point
-            run.move(trial, kind)
+                trial = backtrack(gate, point, step, reference, _BACKTRACKS) or point
+            run.move(trial, kind, patience)
             reference.add(trial.norm)
-            self._learn(run, model, compose(jacobian_at(system, point), m))
+            self._learn(run, model, compose(jacobian_at(gate, point), m))
             point = trial
 
     def _start(self, run: Run) -> tuple[Model, Map, float]:
         """B0, the preconditioner that is left to apply, and the length of a plain step."""
         space, preconditioner = run.space, self.preconditioner
         if preconditioner.name:
-            preconditioner.refresh(jacobian_at(run.system, run.start))
+            preconditioner.refresh(jacobian_at(run.gate, run.start))
         identity, m, beta = Scaling(space), preconditioner.current, 1.0
         if self.guarded and not run.system.equations.is_fixed_point:
-            beta = _probe(run.system, run.start, identity if preconditioner.start_model else m)
+            beta = _probe(run.gate, run.start, identity if preconditioner.start_model else m)
         if preconditioner.start_model:
             b0, c0, m = preconditioner.start_model, m, identity
         else:
@@ -115,11 +116,11 @@ class PaperMethod:
         return space.unit(int(xp.argmax(errors)))
 
 
-def _probe(system: System, point: Point, m: Map) -> float:
+def _probe(gate: Gate, point: Point, m: Map) -> float:
     """The length of a plain step, from one product along F."""
-    space = system.space
+    space = gate.space
     direction = point.f * space.reciprocal(point.norm)
-    image = compose(jacobian_at(system, point), m).apply(space.copy(direction))
+    image = compose(jacobian_at(gate, point), m).apply(space.copy(direction))
     length, size = space.norm(direction), space.norm(image)
     if not space.tiny < size < math.inf:
         return 1.0

@@ -16,17 +16,17 @@ _FAILURES = 4
 def run_secant(
     run: Run, settings: SecantSettings, preconditioner: Preconditioner, memory: int, guarded: bool
 ) -> None:
-    system = run.system
+    gate = run.gate
     if preconditioner.name:
-        preconditioner.refresh(jacobian_at(system, run.start))
-    model = SecantModel(settings, memory, preconditioner.current)
-    run.model, run.patience = model.snapshot(), _PATIENCE + 2 * model.rule.memory
-    is_map = system.equations.is_fixed_point
+        preconditioner.refresh(jacobian_at(gate, run.start))
+    model = SecantModel(settings, memory, preconditioner.current, guarded)
+    run.use_model(model.snapshot())
+    is_map = run.system.equations.is_fixed_point
     is_unscaled = is_identity(preconditioner.current) and preconditioner.start_model is None
     iteration = start_iteration(model, run.start, guarded, is_map and is_unscaled)
     if guarded and is_unscaled and not is_map and settings.damping == 1:
-        iteration.calibrate(system)
+        iteration.calibrate(gate)
     while iteration.failures < _FAILURES:
-        trial = system.evaluate(iteration.propose(), model.measure)
+        trial = gate.evaluate(iteration.propose(), model.measure)
         if iteration.receive(trial):
-            run.move(trial, iteration.kind)
+            run.move(trial, iteration.kind, _PATIENCE + 2 * model.rule.memory)

@@ -1,44 +1,53 @@
-"""Follow plain iteration away from a fixed point that repels it, towards which acceleration would go."""
+"""Lead x away from a fixed point that repels plain iteration, towards which acceleration would go."""
 
-# Plain steps are followed this far, in number and in growth of the residual.
-_MOST_STEPS = 200
+import numpy as np
+
+from ..._factors import small
+from ..._problem.gate import STRAIGHT
+from ..._vectors.arrays import Host
+from .rules import Rule
+
+# The steps of each attempt. Those that double the distance cross the 16 decades of double precision.
+_MOST_STEPS = 60
+# A residual this many times the least one, and this large, shows that an attempt has diverged.
 _MOST_GROWTH = 1e6
-# Once they have raised the residual by the first factor, other parts of x may be repelled for a while yet.
-# So they go on until only the second share of its peak is left.
-_REPELLED, _ARRIVED = 1.2, 0.01
 
 
 class Escape:
-    """Decides when the plain step is to replace the model's. `steps` counts those taken in a row."""
+    """The first attempt turns the model's step round, which doubles the distance from the point each time.
+
+    That may overshoot, so the second takes plain steps. If both lead nowhere, plain iteration does not
+    converge, and has no say in which fixed point is found.
+    """
 
     def __init__(self, is_allowed: bool) -> None:
-        self.is_allowed = is_allowed
-        self.is_due = False  # the map is known to stretch the current residual
-        self.steps = 0
-        self._first = self._peak = 0.0
+        self.is_under_way = self.is_plain = False
+        self._attempts, self._steps, self._stride = 2 * is_allowed, 0, 1.0
 
-    def begin(self, norm: float) -> None:
-        self.steps, self._first, self._peak = 1, norm, norm
+    @property
+    def is_allowed(self) -> bool:
+        return self._attempts > 0
 
-    def goes_on(self, norm: float, is_opposed: bool) -> bool:
-        """Whether the next step is plain. A model's step that opposes it heads for a repelling point."""
-        if self.steps >= _MOST_STEPS:
-            self.give_up()
-        self._peak = max(self._peak, norm)
-        is_under_way = self.steps and self._peak > _REPELLED * self._first and norm > _ARRIVED * self._peak
-        if not (self.is_allowed and (is_opposed or self.is_due or is_under_way)):
-            self.steps = 0
-        elif self.steps:
-            self.steps += 1
+    def redirect(self, rule: Rule, z: Host, g: Host, is_flat: bool) -> Host:
+        """The step to take in place of the model's z. `is_flat` means that the last left g as it was."""
+        self.is_under_way = self.is_plain = False
+        if not self.is_allowed:
+            return z
+        if (towards := rule.repelled(g)) is not None:
+            z = z - 2 * towards
+            self.is_under_way = small.norm(towards) > STRAIGHT * small.norm(z)
+        if is_flat or np.vdot(z, g).real * rule.beta > 0:
+            z, self._stride, self.is_under_way = -self._stride * rule.beta * g, 2 * self._stride, True
         else:
-            self.begin(norm)
-        self.is_due = False
-        return self.steps > 0
+            self._stride = 1.0
+        self._steps += self.is_under_way
+        self.is_plain = self.is_under_way and self._attempts == 1
+        return -rule.beta * g if self.is_plain else z
 
-    @staticmethod
-    def diverges(norm: float, best: float) -> bool:
-        return not norm < _MOST_GROWTH * max(1.0, best)
+    def has_failed(self, merit: float, best: float) -> bool:
+        return self.is_allowed and (
+            self._steps >= _MOST_STEPS or _MOST_GROWTH * max(1.0, best) < merit < np.inf
+        )
 
-    def give_up(self) -> None:
-        """Plain iteration leads nowhere, so it has no say in which fixed point is found."""
-        self.is_allowed, self.steps = False, 0
+    def give_up_attempt(self) -> None:
+        self._attempts, self._steps, self._stride = self._attempts - 1, 0, 1.0

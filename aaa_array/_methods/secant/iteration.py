@@ -10,17 +10,16 @@ import numpy as np
 
 from ... import methods
 from ..._factors import small
-from ..._problem import differences
-from ..._problem.system import Point, System
+from ..._problem.gate import REACH, RESIZE, Gate
+from ..._problem.system import Point
 from ..._vectors.arrays import Array, Host
 from ..safeguard import plain_step_length
 from .escape import Escape
 from .model import SecantModel
 
-# A guarded step may reach the largest of this many recent residuals, or _SLACK times the best one:
-# Anderson's residuals are not monotone even when it is doing well.
-_WINDOW = 10
-_SLACK = 2.0
+# A guarded step may reach the largest of this many recent residuals, or _SLACK times the best one: Anderson's
+# are not monotone even when it does well. With plain steps to fall back on, it may reach REACH times.
+_WINDOW, _SLACK = 10, 2.0
 # Shortened trials before the model is given up.
 _BACKTRACKS = 4
 
@@ -28,23 +27,23 @@ _BACKTRACKS = 4
 class SecantIteration:
     """x+ = x - C F(x). `propose` and `receive` alternate; `point` is the last point accepted.
 
-    With `guarded`, a step that raises the residual too far is shortened, and after a few failures the
-    model is dropped. With `attracts`, F is x - g(x) and the answer is to be where plain iteration goes.
+    With `guarded`, steps grow only gradually, and one that raises the residual too far is refused.
+    With `attracts`, F is x - g(x) and the answer is to be where plain iteration goes.
     """
 
     def __init__(self, model: SecantModel, start: Point, guarded: bool, attracts: bool = False) -> None:
         self.model, self.guarded, self.escape = model, guarded, Escape(attracts)
-        self.slack = _SLACK
-        self.kind = "secant"
-        self.failures = 0  # times that the model was dropped since the best point was found
+        self.kind, self._slack = "secant", REACH if attracts else _SLACK
+        self.failures = 0  # times that it went back to the best point, since that was found
         self._best = start
-        self._recent = deque([start.norm], _WINDOW)
+        self._recent = deque([start.merit], _WINDOW)
         self._stand_at(start)
 
     def _stand_at(self, point: Point) -> None:
         self.model.make_room(np.zeros(self.model.span.capacity))
         self.point, self._g = point, self.model.coordinates(point.f)
         self._length, self._backtracks = 0.5 ** (self.failures % _BACKTRACKS), 0
+        self._stride, self._is_flat = 0.0, False  # the last step's length, and whether it left F as it was
 
     def propose(self) -> Array:
         self._g = self.model.make_room(self._g)
@@ -53,48 +52,47 @@ class SecantIteration:
 
     def _direction(self) -> Host:
         rule, g = self.model.rule, self._g
-        z = -rule.apply(g) if np.isfinite(g).all() else g
-        is_plain = self.escape.goes_on(self.point.norm, is_opposed=bool(np.vdot(z, g).real > 0))
-        self.kind = "plain" if is_plain or rule.is_blank else "secant"
-        return -self.model.settings.damping * g if is_plain else z
+        if not np.isfinite(g).all():
+            return g
+        z = self.escape.redirect(rule, -rule.apply(g), g, self._is_flat)
+        self.kind = "plain" if rule.is_blank or self.escape.is_plain else "secant"
+        reach, length = REACH * max(self._stride, abs(rule.beta) * small.norm(g)), small.norm(z)
+        return z * (reach / length) if self.guarded and length > reach else z
 
-    def calibrate(self, system: System) -> None:
-        """Fit beta to the scale and sign of J, from one difference along F, which is also the first pair."""
+    def calibrate(self, gate: Gate) -> None:
+        """Fit beta to the scale and sign of J, from one short step along F, which is also the first pair."""
         model, g = self.model, self._g
         if not 0 < small.norm(g) < math.inf:
             return
         z = g / -small.norm(g)
         step = model.step(z)
-        length = model.space.norm(step)
+        length = gate.length(step)
         if not 0 < length < math.inf:
             return
-        probe, width = differences.probe(system, self.point, step * (1 / length), model.measure)
+        probe, width = gate.probe(self.point, step * (1 / length), model.measure)
         if probe.norm == math.inf:
             return
         s, y = z * (width / length), model.coordinates(probe.f) - g
         gain = small.norm(y) / small.norm(s)
         if 0 < gain < math.inf:
-            beta = plain_step_length(np.vdot(z, y).real / small.norm(s), gain)
-            model.rule.beta *= abs(beta) if self.escape.is_allowed else beta
-            self.escape.is_due = bool(np.vdot(z, y).real < 0)
+            model.rule.scale(plain_step_length(np.vdot(z, y).real / small.norm(s), gain))
             model.rule.learn(s, y, g)
+            self._stride = small.norm(g) / gain
 
     def receive(self, trial: Point, is_proposed: bool = True) -> bool:
         """Learn from the residual at the proposed x, or at another. Returns whether `point` moved."""
-        escape = self.escape
-        if escape.steps and escape.diverges(trial.norm, self._best.norm):
-            escape.give_up()
-            self._stand_at(self._best)
-            return False
-        if escape.is_allowed and not escape.steps and self._is_repelled(trial):
-            escape.begin(self.point.norm)
-        if self.guarded and not (escape.steps or trial.norm <= self._ceiling()):
+        if self.guarded and not self._admits(trial):
             self._retreat(trial)
+            return False
+        if self.escape.has_failed(trial.merit, self._best.merit):
+            self.escape.give_up_attempt()
+            self._recent = deque([self._best.merit], _WINDOW)
+            self._stand_at(self._best)
             return False
         g = self.learn(trial, is_proposed)
         self.point, self._g, self._length, self._backtracks = trial, g, 1.0, 0
-        self._recent.append(trial.norm)
-        if trial.norm < self._best.norm:
+        self._recent.append(trial.merit)
+        if trial.merit < self._best.merit:
             self._best, self.failures = trial, 0
         return True
 
@@ -107,26 +105,41 @@ class SecantIteration:
         s = self._z if is_proposed else model.span.absorb(trial.x - self.point.x)
         if np.isfinite(g).all() and np.isfinite(s).all():
             model.rule.learn(s, g - self._g, self._g)
+            self._stride = small.norm(s)
+            self._is_flat = small.norm(g - self._g) < model.space.eps**0.5 * small.norm(g)
         return g
 
-    def _is_repelled(self, trial: Point) -> bool:
-        """Whether a plain step raised the residual without reversing it. No shorter one would do better."""
-        has_risen = self.point.norm < trial.norm and not self.escape.diverges(trial.norm, self._best.norm)
-        return has_risen and self.model.rule.is_blank and self.model.space.dot(self.point.f, trial.f).real > 0
-
-    def _ceiling(self) -> float:
-        return max(*self._recent, self.slack * self._best.norm)
+    def _admits(self, trial: Point) -> bool:
+        """A map's plain step may raise the residual, unless it also reverses it: then it overshot."""
+        escape = self.escape
+        ceiling = max(*self._recent, self._slack * self._best.merit)
+        if escape.is_under_way and self.kind != "plain":  # it is meant to double the residual, and no more
+            ceiling = 3 * self.point.merit
+        if trial.merit <= ceiling:
+            return True
+        is_plain = escape.is_allowed and self.kind == "plain" and trial.merit < math.inf
+        return (
+            is_plain and self.model.space.dot(self.point.f, trial.f).real >= -self.point.norm * trial.norm / 2
+        )
 
     def _retreat(self, trial: Point) -> None:
-        """Shorten the step in proportion to its overshoot; in the end, start afresh from the best point."""
+        """Fall back on a map's plain step, or shorten the step. In the end, go back to the best point."""
+        rule = self.model.rule
+        rule.doubt()
+        self._is_flat = False
         self._backtracks += 1
-        if self._backtracks <= _BACKTRACKS:
-            overshoot = self.point.norm / trial.norm if trial.norm < math.inf else 0.25
-            self._length *= min(max(overshoot, 1e-4), 0.5)
-            return
-        self.failures += 1
-        self.model.rule.reset()
-        self._stand_at(self._best)
+        overshoot = self.point.merit / trial.merit if trial.merit < math.inf else 0.25
+        shorter = min(max(overshoot, 1 / RESIZE), 0.5)
+        if self._backtracks > _BACKTRACKS:
+            self.failures += 1
+            rule.reset()
+            self._stand_at(self._best)
+        elif self.kind == "plain" and trial.merit < math.inf:
+            rule.scale(shorter)
+        elif self.kind != "plain" and self.escape.is_allowed:
+            rule.reset()
+        else:
+            self._length *= shorter
 
 
 class SafeIteration(SecantIteration):
@@ -138,7 +151,7 @@ class SafeIteration(SecantIteration):
         self._settings = model.settings
         self._first_norm, self._accepted = small.norm(self._g), 0
         self._is_falling_back = False
-        self.slack = self._settings.D  # its own rule decides, short of overflow
+        self._slack = self._settings.D  # its own rule decides, short of overflow
 
     def _direction(self) -> Host:
         if not self._is_falling_back:
@@ -153,7 +166,7 @@ class SafeIteration(SecantIteration):
             self._is_falling_back = False
             return moved
         bound = settings.D * self._first_norm * (self._accepted + 1) ** -(1 + settings.eps)
-        if self._accepted and small.norm(self._g) > bound and not self.escape.steps:
+        if self._accepted and small.norm(self._g) > bound and not self.escape.is_under_way:
             self.learn(trial, is_proposed)
             self._is_falling_back = True
             return False

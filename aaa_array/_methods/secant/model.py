@@ -40,15 +40,22 @@ class SecantModel:
     """C = M (beta I + K) or, for type I, (beta I + K) M. Either is the published method from C0 = beta M."""
 
     def __init__(
-        self, settings: SecantSettings, memory: int, preconditioner: Map, kind: type[rules.Rule] | None = None
+        self,
+        settings: SecantSettings,
+        memory: int,
+        preconditioner: Map,
+        guarded: bool,
+        rows: Map | None = None,
     ) -> None:
         self.space = space = preconditioner.space
         self.settings = settings
         memory = 0 if isinstance(settings, methods.Picard) else min(memory, space.total)
         self.span = Span(space, span_capacity(memory))
-        self.rule = rule = (kind or _RULES[type(settings)])(settings, space, self.span.capacity, memory)
+        kind = _RULES[type(settings)]
+        kind = rules.FadingAnderson if guarded and kind is rules.Anderson else kind
+        self.rule = rule = kind(settings, space, self.span.capacity, memory)
         identity: Map = Scaling(space)
-        self._before = preconditioner if rule.is_type_one else identity
+        self._before = preconditioner if rule.is_type_one else rows or identity
         self._after = identity if rule.is_type_one else preconditioner
         self.measure = self.span.measure if is_identity(self._before) else space.norm
 

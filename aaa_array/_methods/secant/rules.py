@@ -41,6 +41,16 @@ class Rule:
         """C g, for a vector or for each column."""
         return self.beta * g
 
+    def doubt(self) -> None:
+        """Take note that a step was refused."""
+
+    def repelled(self, g: Host) -> Host | None:
+        """The part of the step -C g that heads for a repelling point, if the rule can tell of any."""
+        return None
+
+    def scale(self, factor: float) -> None:
+        self.beta *= factor
+
     def needed(self) -> Host:
         """Columns, of rank at most 2 * memory, whose span the rule depends on."""
         return np.zeros((self.size, 0))
@@ -91,24 +101,56 @@ class FadingAnderson(Anderson):
     would otherwise be fitted by their errors. With the ridge, the normal equations are accurate enough.
     """
 
-    # The relative change in J that is assumed over the whole way so far. Counts are flat from 0.03 to 0.3.
-    _CURVATURE = 0.1
+    # The relative change in J that is first assumed, over the way that the pairs span. It then adapts as a
+    # trust region does, with the usual quarter and three quarters of the predicted gain.
+    _curvature = 0.1
 
     def reset(self) -> None:
         super().reset()
         self._travelled = 0.0
-        self._made_at = np.zeros(self.memory)
+        self._ways = np.zeros((2, self.memory))  # the distance travelled before each pair, and after
+        self._predicted = np.inf
+
+    def learn(self, s: Host, y: Host, g: Host) -> None:
+        promise, gain = small.norm(g) - self._predicted, small.norm(g) - small.norm(g + y)
+        if self._predicted < np.inf and not 0.25 * promise <= gain <= 0.75 * promise:
+            self._curvature = min(self._curvature * (0.5 if gain > 0.75 * promise else 2.0), 1.0)
+        super().learn(s, y, g)
+
+    def doubt(self) -> None:
+        self._curvature = min(4 * self._curvature, 1.0)
 
     def _store(self, slot: int, s: Host, y: Host, length: float) -> None:
         super()._store(slot, s, y, length)
-        self._made_at[slot] = self._travelled = self._travelled + small.norm(s)
+        self._ways[0, slot] = self._travelled
+        self._ways[1, slot] = self._travelled = self._travelled + small.norm(s)
 
     def _weights(self, s: Host, y: Host, g: Host) -> Host:
         count, adjoint = y.shape[1], y.conj().T
-        ridge = self._CURVATURE * (1 - self._made_at[:count] / self._travelled)
+        before, after = self._travelled - self._ways[:, :count]
         gram = adjoint @ y
-        gram.flat[:: count + 1] += ridge**2 + self.cutoff
-        return small.solve_positive(gram, adjoint @ g)
+        gram.flat[:: count + 1] += (after * (self._curvature / (before.max() or 1.0))) ** 2 + self.cutoff
+        weights = small.solve_positive(gram, adjoint @ g)
+        if g.ndim == 1:
+            self._fit, self._predicted = (gram, weights), small.norm(g - y @ weights)
+        return weights
+
+    def repelled(self, g: Host) -> Host | None:
+        """For the last g applied. The harmonic Ritz values of J^-1 are the eigenvalues of Y^+ S."""
+        if not self._count:
+            return None
+        (gram, weights), s, y = self._fit, self._s[:, : self._count], self._y[:, : self._count]
+        projected = small.solve_positive(gram, y.conj().T @ s)
+        if not np.isfinite(projected).all():
+            return None
+        values, vectors = np.linalg.eig(projected)
+        is_negative = np.sign(self.beta) * values.real < -2 * np.abs(values.imag)
+        if not is_negative.any() or (shares := small.solve(vectors, weights)) is None:
+            return None
+        modes = s @ vectors
+        is_negative &= small.column_norms(modes - y @ vectors * values) < small.column_norms(modes) / 2
+        towards = -modes[:, is_negative] @ shares[is_negative]
+        return towards if np.iscomplexobj(g) else towards.real
 
 
 class AndersonTypeOne(Anderson):

@@ -1,0 +1,233 @@
+"""Gather the evidence on a point of a nonlinear run, spending evaluations only when they can decide."""
+
+import contextlib
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from .._problem.gate import Gate
+from .._problem.system import OutOfEvaluations, Point
+from .._vectors.arrays import Array
+from .examiner import EFFORT, Examiner
+from .probes import tight
+from .runaway import Trail, has_faded_equation, has_faded_unknown
+from .verdict import Evidence
+
+# What is this share of another, or less, is small beside it: a warm start's error, or a residual's fall.
+_SMALL = 1e-2
+# Each equation may miss rtol by this factor, or the largest of many would fail where the residual is even.
+_SLACK = 8.0
+
+
+class _Allowances(NamedTuple):
+    """For `Evidence.is_balanced` and `is_rounded`."""
+
+    balanced: Array
+    rounded: Array
+
+
+class NonlinearExaminer(Examiner):
+    def __init__(self, gate: Gate, start: Point, rtol: float | None, atol: float | None) -> None:
+        super().__init__(gate, start.norm, rtol, atol)
+        self._start, self._trail = start, Trail(gate, start)
+        self._cold_target: float | None = None  # for a warm start, once that has been looked into
+        self._is_suspect = False  # of running away
+        self._is_settled = False  # at the last move
+        self._sizes: Array = None  # of the unknowns, at the start or when the target was first met
+        # What was found at earlier looks, and at what merit. A look is repeated once it could differ.
+        self._unmet: tuple[_Allowances, float] | None = None
+        self._rested: dict[bool, float] = {}
+        self._zeroed_at = math.inf
+        self._rescalings = 0
+
+    def _follow_scales(self) -> None:
+        """Merits under other weights do not compare."""
+        if self._rescalings != self.gate.rescalings:
+            self._rescalings, self._unmet, self._rested, self._zeroed_at = (
+                self.gate.rescalings,
+                None,
+                {},
+                math.inf,
+            )
+
+    def after_move(self, point: Point, previous: Point | None) -> Evidence:
+        is_small = point.norm <= self.target and self.space.peak(point.x) < math.inf
+        if previous is None:
+            return Evidence(is_small=is_small, is_stalled=True, is_rounded=point.norm == 0)
+        self._follow_scales()
+        self._trail.add(point)
+        self._is_settled = False
+        if self._runs_away(point, previous, is_small):
+            return Evidence(runs_away=True)
+        if not self.is_strict:
+            return Evidence(is_small=is_small and not self._is_suspect)
+        found = Evidence(is_small=is_small, is_small_if_cold=not is_small and self._is_small_if_cold(point))
+        if not (found.is_small or found.is_small_if_cold):
+            return found
+        self._note_sizes(point)
+        if point.norm == 0:
+            return self._with_equations(replace(found, is_stalled=True), point)
+        if (errors := self._errors(point, previous)) is None:
+            return found
+        self._is_settled, loose = True, math.sqrt(self.rtol) * self.space.xp.abs(point.x)
+        found = replace(found, is_settled=True, is_each_settled=not self.space.anywhere(errors > loose))
+        is_nearly = not self.space.anywhere(errors > loose + self._negligible(point))
+        return self._with_equations(found, point, is_nearly) if self._may_pass(point, is_nearly) else found
+
+    def at_rest(self, point: Point, is_final: bool) -> Evidence:
+        self._follow_scales()
+        is_small, point = point.norm <= self.target, self.gate.weigh(point)
+        if (self._is_suspect and is_final) or self._trail.swallows(point):
+            return Evidence(runs_away=True)
+        if not self.is_strict and is_small:
+            return Evidence(is_small=not self._is_suspect)
+        if point.merit > self._rested.get(is_final, math.inf) / 2:
+            return Evidence()
+        self._rested[is_final], floor = point.merit, self.probes.floor(point, is_final)
+        found = Evidence(
+            is_small=is_small,
+            is_at_floor=floor.is_reached or (is_final and floor.is_near),
+            is_noisy=floor.is_noisy,
+            is_stalled=is_final or floor.is_reached,
+        )
+        if floor.is_reached and self.is_strict and not is_small:
+            cold, is_pinned = self.probes.along_x(point)
+            is_near = self._is_near_start(point) or self._start.norm <= _SMALL * cold
+            found = replace(found, is_warm=is_near and is_pinned)
+        if not (self.is_strict and (is_small or found.is_warm)):
+            return found
+        self._note_sizes(point)
+        return self._with_equations(found, point, noise=floor.allowance)
+
+    def shortcut(self, point: Point, is_final: bool) -> tuple[Evidence, Point] | None:
+        """Zero has no scale to settle on, so unknowns that seem to be heading there are tried at 0."""
+        if self.is_strict and point.merit < (1.0 if is_final else _SMALL) * self._zeroed_at:
+            for try_zeros in (self._without_vanished, self._without_slow):
+                if end := try_zeros(point, is_final):
+                    found = self._with_equations(Evidence(is_small=True, is_stalled=True), end)
+                    if found.is_sound:
+                        return found, end
+        return super().shortcut(point, is_final)
+
+    def _without(self, point: Point, mask: Array) -> Point | None:
+        """The point with those unknowns at 0, if it meets the target."""
+        way = self.space.only(mask, point.x)
+        if not self.space.peak(way):
+            return None
+        self._zeroed_at = point.merit
+        end = self.gate.weigh(self.gate.system.evaluate(point.x - way))
+        return end if end.norm <= self.target else None
+
+    def _without_vanished(self, point: Point, is_final: bool) -> Point | None:
+        if self._sizes is None or not (is_final or self._is_settled):
+            return None
+        return self._without(point, self.space.xp.abs(point.x) < self.rtol * self._sizes)
+
+    def _without_slow(self, point: Point, is_final: bool) -> Point | None:
+        """Only a singular root is slow to reach. A regular one at 0 may be trivial, and not wanted."""
+        space, xp = self.space, self.space.xp
+        if self.gate.spent < 2 * EFFORT or point.norm > math.sqrt(self.rtol) * self._start.norm:
+            return None
+        sizes = xp.abs(self._start.x)
+        sizes = xp.where(sizes > 0, sizes, xp.full_like(sizes, space.peak(sizes)))
+        if end := self._without(point, xp.abs(point.x) < sizes / 2):
+            change, bend = self.gate.bend(end, _SMALL * (point.x - end.x))
+            return end if space.norm(bend) >= space.norm(change) / 2 else None
+        return None
+
+    def _note_sizes(self, point: Point) -> None:
+        if self._sizes is None:
+            self._sizes = self.space.xp.maximum(self.space.xp.abs(point.x), self.space.xp.abs(self._start.x))
+
+    def _runs_away(self, point: Point, previous: Point, is_small: bool) -> bool:
+        """A suspect point is no answer yet: the run goes on, until x slows down or leaves no doubt."""
+        space, trail = self.space, self._trail
+        is_flat = abs(point.norm - previous.norm) < _SMALL**2 * point.norm
+        if (is_small or is_flat) and trail.swallows(point):
+            return True
+        if not is_small:
+            return False
+        with contextlib.suppress(OutOfEvaluations):
+            self._is_suspect = trail.keeps_pace and (self._is_suspect or trail.leads_on(point))
+            if point.norm == 0 and not self.is_strict:
+                return self._is_suspect or has_faded_equation(self.gate, self._start, point, point.f == 0)
+        return self._is_suspect and point.norm <= max(space.eps**2 * self.target, space.tiny / space.eps)
+
+    def _is_near_start(self, point: Point) -> bool:
+        return self.space.norm(point.x - self._start.x) <= _SMALL * self.space.norm(point.x)
+
+    def _is_small_if_cold(self, point: Point) -> bool:
+        """A warm start gets this relief only after some effort, since x may be mostly a large offset."""
+        if self._cold_target is None and self.gate.spent >= EFFORT:
+            is_warm = self._is_near_start(point)
+            self._cold_target = self.rtol * self.probes.along_x(point)[0] if is_warm else 0.0
+        return point.norm <= (self._cold_target or 0.0) and self._is_near_start(point)
+
+    def _negligible(self, point: Point) -> float:
+        """The size below which an unknown may count as 0."""
+        return tight(self.space) * self.space.peak(point.x)
+
+    def _errors(self, point: Point, previous: Point) -> Array | None:
+        """The error left in each unknown, or None unless x as a whole has settled.
+
+        By the secant, it is the last step times |F| over the change that it made in F.
+        """
+        space, xp, gate = self.space, self.space.xp, self.gate
+        step, change = point.x - previous.x, space.norm(gate.rows.apply(point.f - previous.f))
+        ratio = point.merit / change if 0 < change < math.inf else math.inf
+        length, scale = space.norm(step), space.norm(point.x) + min(1.0, space.norm(self._start.x))
+        if not (length <= math.sqrt(self.rtol) * scale and length * ratio <= self.rtol * scale):
+            return None
+        # An error may also lie in an unknown that the step left alone.
+        even = gate.columns.apply(space.zeros() + gate.length(step) / math.sqrt(space.total))
+        return ratio * xp.maximum(xp.abs(step), space.only(point.x != 0, xp.abs(even)))
+
+    def _may_pass(self, point: Point, is_settled: bool) -> bool:
+        """Whether new probes could give another answer than the last did."""
+        if self._unmet is None or point.merit < _SMALL**2 * self._unmet[1]:
+            return True
+        return self.probes.meets(point, self._unmet[0].balanced if is_settled else self._unmet[0].rounded)
+
+    def _with_equations(
+        self, found: Evidence, point: Point, is_nearly: bool = False, noise: Array = None
+    ) -> Evidence:
+        """`is_nearly` means that each unknown has settled, or is small enough to count as 0."""
+        xp, probes, self._unmet = self.space.xp, self.probes, None
+        terms, straight = probes.response(point, self.rtol * xp.abs(point.x), _SLACK)
+        if has_faded_equation(self.gate, self._start, point, terms == 0):
+            return Evidence(runs_away=True)
+        is_plain = found.is_each_settled and probes.meets(point, straight)
+        rounded = probes.rounding(point, terms, straight, may_probe=not is_plain)
+        rounded = rounded if noise is None else xp.maximum(rounded, noise)
+        allowed = _Allowances(xp.maximum(straight, rounded), rounded)
+        del straight, rounded
+        found = self._judged(found, point, allowed)
+        if not found.is_sound and (excused := self._excused(point, allowed, terms, is_nearly)):
+            lenient = self._judged(replace(found, is_each_settled=is_nearly), point, excused)
+            if not lenient.is_sound:
+                allowed = excused  # the first thing to reach
+            elif self._has_tail(point):
+                found = lenient
+            elif not has_faded_unknown(self.gate, self._start, point, terms, lenient.is_rounded):
+                self._keep_spare(lenient, point)
+        if found.is_sound and has_faded_unknown(self.gate, self._start, point, terms, found.is_rounded):
+            found, allowed = Evidence(runs_away=found.is_rounded), allowed._replace(balanced=allowed.rounded)
+        self._unmet = allowed, point.merit
+        self._note_hidden(point, allowed.balanced, terms)
+        return found
+
+    def _excused(
+        self, point: Point, allowed: _Allowances, terms: Array, is_nearly: bool
+    ) -> _Allowances | None:
+        """Unknowns count as 0 only where F is straight over their range, and as a whole hardly feels them."""
+        if not self.space.anywhere(self.rtol * self.space.xp.abs(point.x) < self._negligible(point)):
+            return None
+        known = allowed.balanced if is_nearly else allowed.rounded
+        moved, floor = self.probes.response(point, self._negligible(point), 1.0, known)
+        if not self.space.norm(moved) <= self.space.norm(terms):
+            return None
+        return _Allowances(*(self.space.xp.maximum(part, floor) for part in allowed))
+
+    def _judged(self, found: Evidence, point: Point, allowed: _Allowances) -> Evidence:
+        is_balanced, is_rounded = (self.probes.meets(point, part) for part in allowed)
+        return replace(found, is_balanced=is_balanced, is_rounded=is_rounded)

@@ -1,0 +1,69 @@
+"""What a stage has gained for its evaluations: within one turn, and over its turns."""
+
+import math
+from collections import deque
+
+from ..._problem.system import Point
+from .stage import Move
+from .table import STUCK, Origin, Row
+
+# A turn is stuck unless it cuts the merit to this share within its patience.
+_GAIN = 0.8
+# No gain at all is priced as this many digits, so that a cheap failure is tried again before a dear one.
+_LEAST_DIGITS = 0.01
+
+
+class Turn:
+    """The best point of one turn, and the marks by which the turn is judged."""
+
+    def __init__(self, row: Row, origin: Point, spent: int) -> None:
+        self.row, self.first_merit, self.best, self.is_stuck = row, origin.merit, origin, False
+        self._marks = deque([(spent, origin.merit)], row.patience + 1)
+
+    def add(self, move: Move | None, spent: int) -> None:
+        marks = self._marks
+        if move and move.is_escape:
+            marks.clear()
+        if move and (move.is_escape or move.point.merit < self.best.merit):
+            self.best = move.point
+        if move is None:
+            marks.append((spent, self.best.merit))
+            self.is_stuck = self.best.merit > _GAIN * self.first_merit
+        elif not move.holds:
+            marks.append((spent, self.best.merit))
+            self.is_stuck = len(marks) > self.row.patience and marks[-1][1] > _GAIN * marks[0][1]
+
+    @property
+    def is_barren(self) -> bool:
+        return self.is_stuck or self.first_merit >= self.best.merit > (1 - _LEAST_DIGITS) * self.first_merit
+
+    @property
+    def price(self) -> float:
+        marks = self._marks
+        (began, before), (now, after) = marks[max(len(marks) - 1 - self.row.window, 0)], marks[-1]
+        return (now - began) / (math.log10(before / after) + _LEAST_DIGITS) if after else 0.0
+
+    def costs_over(self, price: float) -> bool:
+        return len(self._marks) > self.row.window and self.price > price
+
+
+class Account:
+    """What the turns of one row have cost. A row that does not start from the best point gets one turn."""
+
+    def __init__(self, row: Row) -> None:
+        self.row, self.turns = row, 0
+        self._price, self._cost, self._ended = row.guess, 1, 0
+        self._stuck_at = math.inf  # the merit at which it last gave up
+
+    def bid(self, spent: int, merit: float) -> float:
+        """A poor price is forgiven as others spend more, and a failure once they have halved the merit."""
+        row = self.row
+        if merit > self._stuck_at / 2 or (self.turns and row.origin is not Origin.BEST):
+            return math.inf
+        if not self.turns:
+            return row.guess if spent >= row.wait else max(row.guess, STUCK)
+        return max(row.guess, self._price / (1 + (spent - self._ended) / (self.turns * self._cost)))
+
+    def settle(self, price: float, began: int, ended: int, stuck_at: float) -> None:
+        self.turns += 1
+        self._price, self._cost, self._ended, self._stuck_at = price, max(ended - began, 1), ended, stuck_at

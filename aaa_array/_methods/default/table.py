@@ -1,0 +1,85 @@
+"""The stages that may take a turn. docs/method.md shows the same table.
+
+A price is the evaluations that a stage spends to gain one digit.
+"""
+
+import enum
+from dataclasses import dataclass
+
+from .dense import DenseStage
+from .plain import PlainStage
+from .secant import SecantStage
+from .stage import Setting, Stage
+from .tangent import TangentStage
+from .transient import TransientStage
+
+# With less memory than this, the basis of secant steps would break the bound on storage.
+_SECANT_MEMORY = 4
+# Prices: that of tangent steps on an easy problem, that of a stage in trouble, and that of no gain at all.
+_QUICK, _SLOW, STUCK = 20, 500, 1000
+# The marks over which a stage is measured, and over which it must gain. Cheap steps need more of them.
+_SHORT, _MEDIUM, _LONG = 2, 8, 25
+# The stages that are left when the given derivative has proved wrong.
+_FROM_F = (SecantStage, PlainStage)
+
+
+class Origin(enum.Enum):
+    BEST = enum.auto()
+    START = enum.auto()  # the steps so far may have chosen a wrong basin
+    JUMP = enum.auto()
+
+
+@dataclass(frozen=True)
+class Row:
+    """`guess` is the least that it ever bids. Until `wait` evaluations are spent, it is a last resort."""
+
+    stage: type[Stage]
+    origin: Origin
+    guess: float
+    window: int
+    patience: int
+    wait: float = 0.0
+
+
+def table(setting: Setting, secant_steps: bool) -> list[Row]:
+    n, is_given = setting.run.space.total, setting.run.system.has_derivative
+    whole = setting.is_whole
+    has_secant = secant_steps and (whole or setting.limit >= _SECANT_MEMORY)
+    first, second = (_SLOW, 0) if is_given else (0, _QUICK)  # secant steps, and those that use J
+    best, start = Origin.BEST, Origin.START
+    # fmt: off
+    if setting.attracts:
+        rows = [
+            (has_secant,      Row(SecantStage,    best,  first,      _LONG // 2,       _LONG)),
+            (True,            Row(TangentStage,   best,  second, 1,                _MEDIUM)),
+            (True,            Row(PlainStage,     start, _SLOW,      _LONG,            4 * _LONG)),
+        ]
+    elif setting.is_tiny:
+        opens = secant_steps and not is_given
+        rows = [
+            (opens,           Row(SecantStage,    best,  0,          min(n, _MEDIUM),  _LONG)),
+            (True,            Row(DenseStage,     best,  3 + n / 4,  _SHORT,           2 * _SHORT)),
+            (n > 1,           Row(TransientStage, start, _SLOW,      _MEDIUM,          _LONG)),
+        ]
+    else:
+        rows = [
+            (has_secant,      Row(SecantStage,    best,  first,      _LONG // 2,       _LONG)),
+            (True,            Row(TangentStage,   best,  second,     _SHORT,           _MEDIUM)),
+            (whole,           Row(DenseStage,     best,  n / 4,      1,                _SHORT, wait=n / 2)),
+            (True,            Row(TransientStage, start, _SLOW + whole * n, _MEDIUM,   2 * _LONG)),
+            (whole,           Row(DenseStage,     start, STUCK + n, 1,                _SHORT)),
+            (not whole,       Row(TangentStage,   start, STUCK,     _SHORT,           _MEDIUM)),
+        ]
+    # fmt: on
+    return [
+        row
+        for is_open, row in rows
+        if is_open and (row.stage in _FROM_F or not setting.run.is_derivative_wrong)
+    ]
+
+
+def jumps(setting: Setting) -> list[Row]:
+    """The last resort, at a local minimum of |F| or a stationary start."""
+    if setting.is_tiny:
+        return [Row(DenseStage, Origin.JUMP, 0, _SHORT, _SHORT)] * min(2 * setting.limit + 1, 2 * _MEDIUM)
+    return [Row(TangentStage, Origin.JUMP, 0, _SHORT, 2 * _SHORT)]

@@ -1,0 +1,69 @@
+"""Pseudo-transient continuation: implicit Euler steps of x' = -M F, which pass over the hollows in |F|."""
+
+import math
+
+from ..._factors.lowrank import inverse_model
+from ..._factors.memory import Memory
+from ..._problem.derivatives import jacobian_at
+from ..._problem.gate import REACH
+from ..._problem.system import Point
+from ..._vectors.arrays import Array
+from ..._vectors.maps import Deferred, compose
+from ..linear.correction import Correction
+from .stage import Move, Setting
+from .tangent import INNER_PATIENCE
+
+# A step's equation is solved to this share of |F|, and its length aims at a like error from curvature.
+_ACCURACY = 0.25
+# The factor by which the time step is cut after a refusal, and the most by which it grows.
+_RESIZE = 3.0
+_TRIALS = 8
+
+
+class TransientStage:
+    """Each step solves (J M + shift) z = -F. The shift is one over the time step, with the sign of J."""
+
+    def __init__(self, setting: Setting, point: Point) -> None:
+        self.setting, self.gate, self.point = setting, setting.run.gate, point
+        self.memory = Memory(self.gate.space, setting.limit)
+        self._shift = self._first = self._least = 0.0
+        self._ceiling = REACH**2 * point.merit  # beyond it the flow is blowing up
+
+    def step(self, rival_price: float) -> Move | None:
+        gate, space, point, memory = self.gate, self.gate.space, self.point, self.memory
+        jacobian = jacobian_at(gate, point)
+        self.setting.preconditioner.refresh(jacobian)
+        f, right, rows = gate.rows.apply(point.f), self.setting.right, gate.rows
+        product = compose(rows, compose(jacobian, right)).apply
+        self.setting.run.use_model(Deferred(space, lambda: compose(inverse_model(memory, right), rows)))
+        if not self._first:
+            image = product(f * (1 / point.merit))
+            self._first = self._least = space.norm(image)
+            self._shift = math.copysign(self._first, space.dot(f, image).real)
+
+        def shifted(v: Array) -> Array:
+            return self._shift * v + product(v)
+
+        for _ in range(_TRIALS if 0 < self._first < math.inf else 0):
+            memory.clear()
+            correction = Correction(memory, shifted, -f, point.merit)
+            while not (correction.is_exhausted or correction.has_reached(_ACCURACY * point.merit)):
+                correction.update()
+                if correction.updates >= INNER_PATIENCE:
+                    break
+            z = correction.least_step()[0]
+            trial = gate.evaluate(point.x + right.apply(space.copy(z)))
+            error = (
+                space.norm(correction.least_residual() + self._shift * z + rows.apply(trial.f)) / point.merit
+            )
+            if error < 1 and space.dot(z, f).real * self._shift < 0:
+                return self._accept(trial, error) if trial.merit < self._ceiling else None
+            self._shift *= _RESIZE
+        return None
+
+    def _accept(self, trial: Point, error: float) -> Move:
+        """While the time step grows, the flow is settling, whatever the residual does."""
+        self._shift *= max(math.sqrt(error / _ACCURACY), 1 / _RESIZE)
+        holds = math.sqrt(self.gate.space.eps) * self._first < abs(self._shift) < self._least
+        self.point, self._least = trial, min(self._least, (1 - _ACCURACY) * abs(self._shift))
+        return Move(trial, "tangent", holds)
