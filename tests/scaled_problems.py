@@ -32,7 +32,7 @@ NEVER_ZERO = [
     np.exp,
     np.cosh,
 ]
-KINDS = ["root"] * 8 + ["map"] * 4 + ["linear"] * 4 + ["no root"] * 2 + ["no fixed point", "inconsistent"]
+KINDS = ["root"] * 16 + ["map"] * 14 + ["linear"] * 16 + ["no root"] * 2 + ["no fixed point", "inconsistent"]
 ACCURACY = 1e-5  # of each unknown, in its own units
 
 

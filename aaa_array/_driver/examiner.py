@@ -14,7 +14,7 @@ EFFORT = 30
 # times more cannot be met unless it is given a weight.
 _HIDDEN = 10.0
 # This many unknowns below eps^2 of the largest show that the solution decays to nothing somewhere.
-_TAIL = 30
+TAIL = 30
 
 
 class Examiner:
@@ -62,7 +62,7 @@ class Examiner:
 
     def _has_tail(self, point: Point) -> bool:
         space, xp = self.space, self.space.xp
-        return space.count(xp.abs(point.x) <= space.eps**2 * space.peak(point.x)) >= _TAIL
+        return space.count(xp.abs(point.x) <= space.eps**2 * space.peak(point.x)) >= TAIL
 
     def _note_hidden(self, point: Point, allowance: Array, terms: Array) -> None:
         """`terms` is the change in each equation for a relative change of sqrt(eps) in x."""
@@ -102,6 +102,8 @@ class LinearExaminer(Examiner):
                 return met  # a tail with no source of its own (Arioli, Demmel and Duff)
             else:
                 self._keep_spare(met, point)
+        elif self.probes.meets(point, xp.where(b == 0, xp.maximum(allowance, floor), allowance)):
+            self._keep_spare(met, point)  # parts of x may be exactly 0, as no source reaches them
         self._note_hidden(point, allowance, self.rtol * terms)
         self.excess = space.peak(space.only(xp.abs(point.f) > allowance, xp.abs(point.f) / allowance))
         return Evidence(is_small=True)

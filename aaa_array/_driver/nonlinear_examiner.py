@@ -8,7 +8,7 @@ from typing import NamedTuple
 from .._problem.gate import Gate
 from .._problem.system import OutOfEvaluations, Point
 from .._vectors.arrays import Array
-from .examiner import EFFORT, Examiner
+from .examiner import EFFORT, TAIL, Examiner
 from .probes import tight
 from .runaway import Trail, has_faded_equation, has_faded_unknown
 from .verdict import Evidence
@@ -102,38 +102,39 @@ class NonlinearExaminer(Examiner):
     def shortcut(self, point: Point, is_final: bool) -> tuple[Evidence, Point] | None:
         """Zero has no scale to settle on, so unknowns that seem to be heading there are tried at 0."""
         if self.is_strict and point.merit < (1.0 if is_final else _SMALL) * self._zeroed_at:
-            for try_zeros in (self._without_vanished, self._without_slow):
-                if end := try_zeros(point, is_final):
-                    found = self._with_equations(Evidence(is_small=True, is_stalled=True), end)
-                    if found.is_sound:
-                        return found, end
+            for mask, is_slow in self._zero_masks(point, is_final):
+                if found := self._at_zeros(point, mask, is_slow):
+                    return found
+        # A few unknowns can all be resolved. Only a method that never weighs them needs the excuse.
+        if self.space.total <= TAIL and (self.gate.rescalings or not is_final):
+            return None
         return super().shortcut(point, is_final)
 
-    def _without(self, point: Point, mask: Array) -> Point | None:
-        """The point with those unknowns at 0, if it meets the target."""
-        way = self.space.only(mask, point.x)
-        if not self.space.peak(way):
-            return None
-        self._zeroed_at = point.merit
-        end = self.gate.weigh(self.gate.system.evaluate(point.x - way))
-        return end if end.norm <= self.target else None
+    def _zero_masks(self, point: Point, is_final: bool) -> list[tuple[Array, bool]]:
+        """Unknowns that have all but vanished; and, flagged, those that shrink in a slow run."""
+        space, xp, masks = self.space, self.space.xp, []
+        if self._sizes is not None and (is_final or self._is_settled):
+            masks += [
+                (xp.abs(point.x) < size, False) for size in (self.rtol * self._sizes, self._negligible(point))
+            ]
+        if self.gate.spent >= 2 * EFFORT and point.norm <= math.sqrt(self.rtol) * self._start.norm:
+            sizes = xp.abs(self._start.x)
+            sizes = xp.where(sizes > 0, sizes, xp.full_like(sizes, space.peak(sizes)))
+            masks.append((xp.abs(point.x) < sizes / 2, True))
+        if masks:
+            self._zeroed_at = point.merit
+        return masks
 
-    def _without_vanished(self, point: Point, is_final: bool) -> Point | None:
-        if self._sizes is None or not (is_final or self._is_settled):
+    def _at_zeros(self, point: Point, mask: Array, is_slow: bool) -> tuple[Evidence, Point] | None:
+        space, gate, way = self.space, self.gate, self.space.only(mask, point.x)
+        if not space.peak(way) or (end := gate.weigh(gate.system.evaluate(point.x - way))).norm > self.target:
             return None
-        return self._without(point, self.space.xp.abs(point.x) < self.rtol * self._sizes)
-
-    def _without_slow(self, point: Point, is_final: bool) -> Point | None:
-        """Only a singular root is slow to reach. A regular one at 0 may be trivial, and not wanted."""
-        space, xp = self.space, self.space.xp
-        if self.gate.spent < 2 * EFFORT or point.norm > math.sqrt(self.rtol) * self._start.norm:
-            return None
-        sizes = xp.abs(self._start.x)
-        sizes = xp.where(sizes > 0, sizes, xp.full_like(sizes, space.peak(sizes)))
-        if end := self._without(point, xp.abs(point.x) < sizes / 2):
-            change, bend = self.gate.bend(end, _SMALL * (point.x - end.x))
-            return end if space.norm(bend) >= space.norm(change) / 2 else None
-        return None
+        if is_slow:  # only a singular root is slow to reach; a regular one at 0 may be the trivial one
+            change, bend = gate.bend(end, _SMALL * way)
+            if space.norm(bend) < space.norm(change) / 2:
+                return None
+        found = self._with_equations(Evidence(is_small=True, is_stalled=True), end)
+        return (found, end) if found.is_sound else None
 
     def _note_sizes(self, point: Point) -> None:
         if self._sizes is None:

@@ -18,8 +18,8 @@ _DECADES = 4
 _NEARBY = 1e-3
 # A hundredth of the way past its edge, max(x, 0)^2 has ten times this share of its value at the start.
 _TINY = 1e-5
-# Enough halvings to find the edge of a flat region to that share, anywhere over 16 decades.
-_BISECTIONS = 64
+# Enough to find the edge of a flat region to that share, anywhere over a hundred decades.
+_BISECTIONS = 50
 
 
 class _Mark(NamedTuple):
@@ -67,18 +67,17 @@ class Trail:
 def has_faded_equation(gate: Gate, start: Point, point: Point, suspects: Array) -> bool:
     """Whether some of the suspect equations are exactly 0, all around, by underflow or cancellation."""
     space, xp, way = gate.space, gate.space.xp, start.x - point.x
-    suspects = suspects & (point.f == 0) & (start.f != 0)
-    if space.anywhere(suspects):
-        suspects = suspects & (xp.abs(gate.change(point, _NEARBY * way)) <= grain(gate, point))
+    suspects, blur = suspects & (point.f == 0) & (start.f != 0), grain(gate, point)
     if not space.anywhere(suspects):
         return False
-    if gate.system.equations.is_fixed_point:
-        sizes = xp.abs(point.x)
+    if gate.system.equations.is_fixed_point:  # each equation has an unknown of its own
+        sizes, way = xp.abs(point.x), space.only(suspects, way)
         is_lost = (space.eps * sizes > STRAIGHT * xp.abs(start.f)) & (_NEARBY * sizes > xp.abs(start.x))
         if space.anywhere(suspects & is_lost):
             return True
-    unnoticed = xp.where(suspects, grain(gate, point), xp.full_like(xp.abs(way), math.inf))
-    return _fades(gate, point, way, start.f, unnoticed)
+    suspects = suspects & (xp.abs(gate.change(point, _NEARBY * way)) <= blur)
+    unnoticed = xp.where(suspects, blur, xp.full_like(blur, math.inf))
+    return space.anywhere(suspects) and _fades(gate, start, point, way, unnoticed)
 
 
 def has_faded_unknown(gate: Gate, start: Point, point: Point, terms: Array, is_rounded: bool) -> bool:
@@ -98,34 +97,34 @@ def has_faded_unknown(gate: Gate, start: Point, point: Point, terms: Array, is_r
         back = space.unit(int(index)) * way
         if space.anywhere(~(xp.abs(gate.change(point, -back)) <= unnoticed)):
             continue
-        far = gate.change(point, back)
-        if (
-            _fades(gate, point, back, far, unnoticed)
-            if is_rounded
-            else space.anywhere(xp.abs(far) > unnoticed)
-        ):
+        if _fades(gate, start, point, back, unnoticed, is_sure=is_rounded):
             return True
     return False
 
 
-def _fades(gate: Gate, point: Point, way: Array, far: Array, unnoticed: Array) -> bool:
-    """Whether F, which changes by `far` at the end of `way`, is still tiny just beyond where it first stirs.
+def _fades(
+    gate: Gate, start: Point, point: Point, way: Array, unnoticed: Array, is_sure: bool = True
+) -> bool:
+    """Whether F, on the way back to the start, is still tiny just beyond where it first stirs.
 
-    At the edge of a region of true roots, as that of max(x, 0), it has a slope.
+    At the edge of a region of true roots, as that of max(x, 0), it has a slope. Unless `is_sure`, it is
+    enough that F stirs at all.
     """
     space, xp = gate.space, gate.space.xp
-    watched = xp.abs(far) > unnoticed
+    end = xp.where(way == 0, point.x, start.x)
 
     def change(t: float) -> Array:
-        return space.only(watched, xp.abs(gate.change(point, (1 - t) * way)))
+        return xp.abs(gate.system.residual(end - t * way) - point.f)
 
-    if not space.anywhere(watched):
-        return False
-    stirs, rests = 0.0, 1.0  # from the end of the way
+    far = change(0.0)
+    watched = far > unnoticed
+    if not (is_sure and space.anywhere(watched)):
+        return space.anywhere(watched)
+    stirs, rests = 0.0, 1.0
     for _ in range(_BISECTIONS):
-        middle = (stirs + rests) / 2
-        stirs, rests = (middle, rests) if space.anywhere(change(middle) > unnoticed) else (stirs, middle)
+        middle = math.sqrt(stirs * rests) or rests * _NEARBY
+        is_stirred = space.anywhere(watched & (change(middle) > unnoticed))
+        stirs, rests = (middle, rests) if is_stirred else (stirs, middle)
         if rests - stirs < _NEARBY * rests:
             break
-    beyond = change(stirs * (1 - _NEARBY / STRAIGHT))
-    return space.anywhere(watched & (beyond <= _TINY * xp.abs(far)))
+    return space.anywhere(watched & (change(stirs * (1 - _NEARBY / STRAIGHT)) <= _TINY * far))

@@ -88,3 +88,8 @@ def solve_positive(matrix: Host, rhs: Host) -> Host:
     """The solution of a positive definite system; zero if rounding has made it indefinite."""
     _, x, info = (lapack.zposv if np.iscomplexobj(matrix) else lapack.dposv)(matrix, rhs)
     return np.zeros_like(rhs) if info else x
+
+
+def is_positive(matrix: Host) -> bool:
+    """Whether the Hermitian part is positive definite."""
+    return not (lapack.zpotrf if np.iscomplexobj(matrix) else lapack.dpotrf)(matrix + matrix.conj().T)[1]

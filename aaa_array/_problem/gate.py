@@ -128,9 +128,11 @@ class Gate:
         near = self.evaluate(point.x + width * direction, measure)
         for _ in range(RESIZES):
             is_clear = self.is_resolved(abs(near.norm - point.norm), point.norm)  # this costs no read
-            if near.merit > RESIZE * point.merit:
+            # At x = 0 only F can tell the scale of x.
+            is_blind = abs(near.merit - point.merit) > point.merit / 2 and not space.peak(point.x)
+            if is_blind or near.merit > RESIZE * point.merit:
                 width /= RESIZE
-                self._typical = self._typical if space.peak(point.x) else width
+                self._typical = self._typical / RESIZE if is_blind else self._typical
             elif is_clear or self.is_resolved(space.norm(near.f - point.f), point.norm):
                 break
             else:

@@ -60,6 +60,7 @@ def table(setting: Setting, secant_steps: bool) -> list[Row]:
             (opens,           Row(SecantStage,    best,  0,          min(n, _MEDIUM),  _LONG)),
             (True,            Row(DenseStage,     best,  3 + n / 4,  _SHORT,           2 * _SHORT)),
             (n > 1,           Row(TransientStage, start, _SLOW,      _MEDIUM,          _LONG)),
+            (opens,           Row(DenseStage,     start, STUCK,      _SHORT,           _SHORT)),
         ]
     else:
         rows = [

@@ -64,7 +64,6 @@ class LinearMethod:
             if preconditioner.refresh(matrix):
                 memory.clear()
             trial, ending = self._correct(run, point, memory, matrix, tolerance)
-            run.confirm(trial)
             if ending in (Ending.CALLBACK, Ending.MAXITER):
                 run.finish(ending)
             is_poor = not trial.merit < 0.5 * point.merit
@@ -95,7 +94,11 @@ class LinearMethod:
         """Weigh each equation by its terms, unless a stall is not for want of that."""
         system, gate = run.system, run.gate
         assert isinstance(system, LinearSystem)
-        if not system.matrix.entries or gate.rescalings >= RESIZES or (is_stuck and run.examiner.spare):
+        if (
+            not system.matrix.entries
+            or gate.rescalings >= RESIZES
+            or (is_stuck and gate.rescalings and run.examiner.spare)
+        ):
             return False
         rows, columns = matrix_scales(system, point)
         is_uneven = (
@@ -126,21 +129,36 @@ class LinearMethod:
             return point.x + right.apply(step), norm
 
         run.on_interrupt(lambda: iterate()[0])
+        examiner = run.examiner
+        assert isinstance(examiner, LinearExaminer)
         ending, first, unweigh = None, run.nit, point.norm / point.merit
         is_shown = run.controls.callback is not None or not self.guarded
-        while not (ending or correction.is_exhausted or correction.has_reached(tolerance)):
-            correction.update()
-            x, norm = iterate(self.guarded) if is_shown else (None, correction.residual_norm)
-            if run.count("tangent", unweigh * norm, x):
-                ending = Ending.CALLBACK
-            elif run.nit >= run.controls.maxiter:
-                ending = Ending.MAXITER
-            elif not correction.is_finite:
-                ending = Ending.DIVERGED
-            elif (run.nit - first) % _ILU_PATIENCE == 0 and self._has_stalled(run, run.history[first:]):
-                ending = Ending.STALLED
-        run.on_interrupt(None)
-        return run.gate.evaluate(iterate()[0]), ending
+        while True:
+            while not (ending or correction.is_exhausted or correction.has_reached(tolerance)):
+                correction.update()
+                x, norm = iterate(self.guarded) if is_shown else (None, correction.residual_norm)
+                ending = self._count(run, unweigh * norm, x, first, correction.is_finite)
+            trial = run.gate.evaluate(iterate()[0])
+            run.confirm(trial)
+            # If only some equation falls short, the same solve goes on, and loses nothing.
+            is_on_course = (
+                trial.norm <= examiner.target and trial.merit <= tolerance and not examiner.is_hiding
+            )
+            if ending or correction.is_exhausted or not is_on_course:
+                run.on_interrupt(None)
+                return trial, ending
+            tolerance = trial.merit / (2 * examiner.excess)
+
+    def _count(self, run: Run, norm: float, x: Array, first: int, is_finite: bool) -> Ending | None:
+        """Record an update of the correction that began at iteration `first`."""
+        if run.count("tangent", norm, x):
+            return Ending.CALLBACK
+        if run.nit >= run.controls.maxiter:
+            return Ending.MAXITER
+        if not is_finite:
+            return Ending.DIVERGED
+        is_due = (run.nit - first) % _ILU_PATIENCE == 0
+        return Ending.STALLED if is_due and self._has_stalled(run, run.history[first:]) else None
 
     def _has_stalled(self, run: Run, history: list[float]) -> bool:
         if self.preconditioner.can_strengthen or run.examiner.spare:

@@ -140,7 +140,10 @@ class FadingAnderson(Anderson):
         if not self._count:
             return None
         (gram, weights), s, y = self._fit, self._s[:, : self._count], self._y[:, : self._count]
-        projected = small.solve_positive(gram, y.conj().T @ s)
+        overlaps = y.conj().T @ s
+        if small.is_positive(overlaps * self.beta):  # then so are their real parts, at a tenth of the cost
+            return None
+        projected = small.solve_positive(gram, overlaps)
         if not np.isfinite(projected).all():
             return None
         values, vectors = np.linalg.eig(projected)
