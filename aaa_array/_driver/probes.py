@@ -67,13 +67,13 @@ class Probes:
         changes, bends = self._size(changes), xp.abs(bends)
         for done in range(1, _ROUNDS + 1):
             changes = space.only(changes > grain(self.gate, point), changes)
-            unmet = xp.abs(point.f) > slack * space.only(bends <= STRAIGHT * changes, changes)
+            unmet = xp.abs(point.f) > slack * space.only(slack * bends <= STRAIGHT * changes, changes)
             unmet = unmet if known is None else unmet & (xp.abs(point.f) > known)
             is_hopeless = done > 1 and space.anywhere(unmet & (xp.abs(point.f) > RESIZE * changes))
             if done == _ROUNDS or is_hopeless or not space.anywhere(unmet):
                 break
             changes = xp.maximum(changes, self._size(self.gate.change(point, self._shift(sizes))))
-        return changes, slack * space.only(bends <= STRAIGHT * changes, changes)
+        return changes, slack * space.only(slack * bends <= STRAIGHT * changes, changes)
 
     def rounding(self, point: Point, changes: Array, straight: Array, may_probe: bool) -> Array:
         """The response to a tight change in x, given that to a relative change of sqrt(eps).

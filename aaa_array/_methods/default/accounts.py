@@ -3,6 +3,7 @@
 import math
 from collections import deque
 
+from ..._problem.gate import Gate
 from ..._problem.system import Point
 from .stage import Move
 from .table import STUCK, Origin, Row
@@ -40,7 +41,7 @@ class Turn:
     @property
     def price(self) -> float:
         marks = self._marks
-        (began, before), (now, after) = marks[max(len(marks) - 1 - self.row.window, 0)], marks[-1]
+        (began, before), (now, after) = marks[int(max(len(marks) - 1 - self.row.window, 0))], marks[-1]
         return (now - began) / (math.log10(before / after) + _LEAST_DIGITS) if after else 0.0
 
     def costs_over(self, price: float) -> bool:
@@ -52,18 +53,20 @@ class Account:
 
     def __init__(self, row: Row) -> None:
         self.row, self.turns = row, 0
-        self._price, self._cost, self._ended = row.guess, 1, 0
+        self.price, self._cost, self._ended = row.guess, 1, 0
         self._stuck_at = math.inf  # the merit at which it last gave up
 
-    def bid(self, spent: int, merit: float) -> float:
+    def bid(self, gate: Gate, merit: float) -> float:
         """A poor price is forgiven as others spend more, and a failure once they have halved the merit."""
         row = self.row
         if merit > self._stuck_at / 2 or (self.turns and row.origin is not Origin.BEST):
             return math.inf
+        if row.origin is Origin.START:  # it has to win again the digits that others have won
+            return row.guess + gate.gained_at
         if not self.turns:
-            return row.guess if spent >= row.wait else max(row.guess, STUCK)
-        return max(row.guess, self._price / (1 + (spent - self._ended) / (self.turns * self._cost)))
+            return row.guess if gate.spent >= row.wait else max(row.guess, STUCK)
+        return max(row.guess, self.price / (1 + (gate.spent - self._ended) / (self.turns * self._cost)))
 
     def settle(self, price: float, began: int, ended: int, stuck_at: float) -> None:
         self.turns += 1
-        self._price, self._cost, self._ended, self._stuck_at = price, max(ended - began, 1), ended, stuck_at
+        self.price, self._cost, self._ended, self._stuck_at = price, max(ended - began, 1), ended, stuck_at

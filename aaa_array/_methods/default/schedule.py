@@ -62,7 +62,7 @@ class Schedule:
                 self._take_turn(account)
 
     def _bid(self, account: Account) -> float:
-        return account.bid(self.gate.spent, self.point.merit)
+        return account.bid(self.gate, self.point.merit)
 
     def _open_accounts(self) -> None:
         self._accounts = [Account(row) for row in table(self.setting, self._secant_steps)]
@@ -89,7 +89,7 @@ class Schedule:
         run.use_model(self.setting.preconditioner.current)  # frees the memory of the turn before
         stage = turn.row.stage(self.setting, turn.best)
         while not (turn.is_stuck or self._needs_scales):
-            move = stage.step(min(map(self._bid, tried), default=math.inf))
+            move = stage.step(min((rival.price for rival in tried), default=math.inf))
             if move and move.kind:
                 run.move(move.point, move.kind)
             turn.add(move, self.gate.spent)

@@ -4,6 +4,7 @@ A price is the evaluations that a stage spends to gain one digit.
 """
 
 import enum
+import math
 from dataclasses import dataclass
 
 from .dense import DenseStage
@@ -36,7 +37,7 @@ class Row:
     stage: type[Stage]
     origin: Origin
     guess: float
-    window: int
+    window: float
     patience: int
     wait: float = 0.0
 
@@ -52,7 +53,7 @@ def table(setting: Setting, secant_steps: bool) -> list[Row]:
         rows = [
             (has_secant,      Row(SecantStage,    best,  first,      _LONG // 2,       _LONG)),
             (True,            Row(TangentStage,   best,  second, 1,                _MEDIUM)),
-            (True,            Row(PlainStage,     start, _SLOW,      _LONG,            4 * _LONG)),
+            (True,            Row(PlainStage,     start, _SLOW,      math.inf,         4 * _LONG)),
         ]
     elif setting.is_tiny:
         opens = secant_steps and not is_given
