@@ -31,6 +31,7 @@ class Examiner:
         self.rtol = math.sqrt(self.space.eps) if self.is_strict else rtol or 0.0
         self.target = max(atol or 0.0, self.rtol * reference if reference < math.inf else 0.0)
         self.spare: tuple[Evidence, Point] | None = None
+        self._probing = 0  # the work spent on evidence, which is no attempt to do better
         self._spared_at = 0  # the work spent when there first was one
         self._hidden_at = -1  # the number of rescalings when an equation was last found hidden
 
@@ -57,7 +58,7 @@ class Examiner:
     @property
     def _is_in_vain(self) -> bool:
         """Whether as much work as the spare took has since passed without the gain of a digit."""
-        idle = self.gate.spent - max(self._spared_at, self.gate.gained_at)
+        idle = self.gate.spent - max(self._spared_at, self.gate.gained_at) - self._probing
         return idle >= self._spared_at + EFFORT or self.gate.rescalings > RESIZES
 
     def _has_tail(self, point: Point) -> bool:

@@ -193,7 +193,7 @@ class NonlinearExaminer(Examiner):
         self, found: Evidence, point: Point, is_nearly: bool = False, noise: Array = None
     ) -> Evidence:
         """`is_nearly` means that each unknown has settled, or is small enough to count as 0."""
-        xp, probes, self._unmet = self.space.xp, self.probes, None
+        xp, probes, began, self._unmet = self.space.xp, self.probes, self.gate.spent, None
         terms, straight = probes.response(point, self.rtol * xp.abs(point.x), _SLACK)
         if has_faded_equation(self.gate, self._start, point, terms == 0):
             return Evidence(runs_away=True)
@@ -209,11 +209,14 @@ class NonlinearExaminer(Examiner):
                 allowed = excused  # the first thing to reach
             elif self._has_tail(point):
                 found = lenient
-            elif not has_faded_unknown(self.gate, self._start, point, terms, lenient.is_rounded):
+            elif self.spare or not has_faded_unknown(
+                self.gate, self._start, point, terms, lenient.is_rounded
+            ):
                 self._keep_spare(lenient, point)
         if found.is_sound and has_faded_unknown(self.gate, self._start, point, terms, found.is_rounded):
             found, allowed = Evidence(runs_away=found.is_rounded), allowed._replace(balanced=allowed.rounded)
         self._unmet = allowed, point.merit
+        self._probing += self.gate.spent - began
         self._note_hidden(point, allowed.balanced, terms)
         return found
 

@@ -75,7 +75,9 @@ def has_faded_equation(gate: Gate, start: Point, point: Point, suspects: Array) 
         is_lost = (space.eps * sizes > STRAIGHT * xp.abs(start.f)) & (_NEARBY * sizes > xp.abs(start.x))
         if space.anywhere(suspects & is_lost):
             return True
-    suspects = suspects & (xp.abs(gate.change(point, _NEARBY * way)) <= blur)
+    for share in (_NEARBY, _NEARBY**2):  # from a far start, the first may hit another root
+        if space.anywhere(suspects):
+            suspects = suspects & (xp.abs(gate.change(point, share * way)) <= blur)
     unnoticed = xp.where(suspects, blur, xp.full_like(blur, math.inf))
     return space.anywhere(suspects) and _fades(gate, start, point, way, unnoticed)
 

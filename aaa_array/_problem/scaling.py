@@ -6,7 +6,7 @@ import numpy as np
 
 from .._vectors.arrays import Array
 from .._vectors.space import Space
-from .gate import Gate
+from .gate import RESIZE, Gate
 from .system import LinearSystem, Point
 
 # With three probes, few rows are underrated by more than a factor of three.
@@ -72,14 +72,21 @@ def own_scales(gate: Gate, point: Point, rng: np.random.Generator) -> tuple[Arra
     """
     space, xp = gate.space, gate.space.xp
     sizes = xp.abs(point.x)
-    rows = positive(space, row_sizes(gate, point, sizes, rng) + xp.abs(point.f))
-    if spread(space, _even_rows(gate, point, rng)[0]) < BAD_SPREAD:
+    rows, even_rows = row_sizes(gate, point, sizes, rng) + xp.abs(point.f), _even_rows(gate, point, rng)[0]
+    rows = positive(space, xp.where(rows > 0, rows, even_rows))
+    if spread(space, even_rows) < BAD_SPREAD:
         return rows, rows * ((space.peak(sizes) or 1.0) / space.peak(rows))
     return rows, positive(space, sizes)
 
 
-def matrix_scales(system: LinearSystem, point: Point) -> tuple[Array, Array]:
-    """The sizes of the terms of each equation, and of a change in each unknown that would rival them."""
+def matrix_scales(system: LinearSystem, point: Point, is_first: bool) -> tuple[Array, Array]:
+    """The sizes of the terms of each equation, and of a change in each unknown that would rival them.
+
+    At first, x may be wrong wherever large rows hid small ones. Then the norms of the rows stand in.
+    """
     space, xp, magnitudes = system.space, system.space.xp, system.matrix.magnitudes()
-    rows = positive(space, xp.abs(magnitudes.apply(space.cast(xp.abs(point.x)))) + xp.abs(system.b))
+    rows = positive(space, xp.abs(magnitudes.apply(space.zeros() + (space.peak(point.x) or 1.0))))
+    if not (is_first and space.peak(rows) * space.peak(1 / rows) > RESIZE):
+        terms = xp.abs(magnitudes.apply(space.cast(xp.abs(point.x)))) + xp.abs(system.b)
+        rows = positive(space, xp.where(terms > 0, terms, rows))
     return rows, 1 / positive(space, xp.abs(magnitudes.adjoint(space.cast(1 / rows))))

@@ -12,6 +12,7 @@ from ..._problem.system import Point
 from ..._vectors.arrays import Array
 from ..._vectors.maps import is_identity
 from .accounts import Account, Turn
+from .plain import PlainStage
 from .stage import Setting
 from .table import Origin, jumps, table
 from .tangent import TangentStage
@@ -36,6 +37,7 @@ class Schedule:
         self._scaled_merit = math.inf  # when the scales were last set for want of progress
         self._weighed_merit = 0.0  # when they were last set at all
         self._jumps = itertools.cycle(_JUMPS)
+        self._accounts: list[Account] = []
         self._open_accounts()
 
     def solve(self) -> None:
@@ -65,7 +67,9 @@ class Schedule:
         return account.bid(self.gate, self.point.merit)
 
     def _open_accounts(self) -> None:
-        self._accounts = [Account(row) for row in table(self.setting, self._secant_steps)]
+        """Prices start afresh, but for that of plain iteration, which no change of scales can help."""
+        kept = {old.row: old for old in self._accounts if old.row.stage is PlainStage}
+        self._accounts = [kept.get(row) or Account(row) for row in table(self.setting, self._secant_steps)]
 
     def _take_turn(self, account: Account) -> None:
         began, before, row = self.gate.spent, self.point.merit, account.row

@@ -51,8 +51,8 @@ def table(setting: Setting, secant_steps: bool) -> list[Row]:
     # fmt: off
     if setting.attracts:
         rows = [
-            (has_secant,      Row(SecantStage,    best,  first,      _LONG // 2,       _LONG)),
-            (True,            Row(TangentStage,   best,  second, 1,                _MEDIUM)),
+            (has_secant,      Row(SecantStage,    best,  first,      _LONG // 2,       4 * _LONG)),
+            (True,            Row(TangentStage,   best,  2 * second, 1,                _MEDIUM)),
             (True,            Row(PlainStage,     start, _SLOW,      math.inf,         4 * _LONG)),
         ]
     elif setting.is_tiny:

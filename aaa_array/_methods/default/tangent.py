@@ -45,6 +45,8 @@ class TangentStage:
         self.run, self.gate = setting.run, setting.run.gate
         self.memory = Memory(self.run.space, setting.limit)
         self._reference, self._forcing = Reference(point.merit), _FIRST_FORCING
+        if setting.attracts:  # an early move shows cheaply whether the map is smooth enough for this stage
+            self._forcing = _LARGEST_FORCING
         self._jacobian: Map | None = None
         self._correction: Correction | None = None
         self._least = point.merit
@@ -70,17 +72,20 @@ class TangentStage:
         gate, point = self.gate, self.point
         # No need to solve far beyond the tolerance; past it, x settles a digit at a time.
         needed = self.run.examiner.target / point.norm
-        share = max(self._forcing, (_AIM if self.guarded else 0.5) * needed if needed < 1 else _FIRST_FORCING)
+        share = self._forcing
         if self._correction is not None:
             share = max(min(share, STRAIGHT), self._error / point.merit)
+        share = max(share, (_AIM if self.guarded else 0.5) * needed if needed < 1 else _FIRST_FORCING)
         correction = self._correction or self._begin()
         step, predicted = self._solve(correction, share * point.merit, rival_price)
-        if not predicted < point.merit or (self.setting.attracts and self._is_repelled(step)):
+        if not predicted < point.merit or (self.setting.attracts and self._strays(step)):
             return None
         if not self.guarded:
             self._jacobian = self._correction = None
             return gate.evaluate(point.x + step)
         trial, t = gate.advance(self._base, step, self._base.merit - predicted)
+        if self.setting.attracts and not self._is_earned(trial, predicted):
+            return None
         if t == 1 and trial.merit < point.merit:
             self._keep_what_serves(trial, correction, predicted)
             return trial
@@ -139,11 +144,23 @@ class TangentStage:
             if is_stale or not is_dear or self._error > STRAIGHT * self.point.merit:
                 self._jacobian = None
 
-    def _is_repelled(self, step: Array) -> bool:
-        """Whether the step opposes the map, or cancels a mode that the map stretches."""
-        space, memory = self.gate.space, self.memory
-        if space.dot(self.gate.rows.apply(self._base.f), self.gate.rows.apply(step)).real > 0:
+    def _strays(self, step: Array) -> bool:
+        """Whether the step opposes the map, or cancels a mode that the map stretches or ignores.
+
+        A lone Ritz value far below the rest may stand for a free direction. If not, secant steps find it.
+        """
+        space, memory, weigh = self.gate.space, self.memory, self.gate.rows.apply
+        if space.dot(weigh(self._base.f), weigh(step)).real > 0:
             return True
         values, vectors = np.linalg.eig(memory.projected())
-        misfit = np.abs(memory.hessenberg[-1:, -1:].sum() * vectors[-1])
-        return bool((values.real < -misfit - math.sqrt(space.eps) * np.abs(values).max() / STRAIGHT).any())
+        misfit, sizes = np.abs(memory.hessenberg[-1:, -1:].sum() * vectors[-1]), np.sort(np.abs(values))
+        is_stretched = values.real < -misfit - math.sqrt(space.eps) * sizes[-1] / STRAIGHT
+        return bool(is_stretched.any() or (sizes[:1] < STRAIGHT**3 * sizes[1:2]).any())
+
+    def _is_earned(self, trial: Point, predicted: float) -> bool:
+        """A map has secant steps for where it is not smooth. A step longer than x must gain a digit."""
+        gate, point = self.gate, self.point
+        if trial.merit <= STRAIGHT * point.merit:
+            return True
+        is_short = gate.length(trial.x - point.x) <= gate.size(point)
+        return is_short and trial.merit < (point.merit + predicted) / 2

@@ -100,7 +100,7 @@ class LinearMethod:
             or (is_stuck and gate.rescalings and run.examiner.spare)
         ):
             return False
-        rows, columns = matrix_scales(system, point)
+        rows, columns = matrix_scales(system, point, is_first=not gate.rescalings)
         is_uneven = (
             is_identity(gate.rows) and max(spread(run.space, v) for v in (rows, columns)) >= BAD_SPREAD
         )

@@ -23,26 +23,34 @@ class Escape:
     def __init__(self, is_allowed: bool) -> None:
         self.is_under_way = self.is_plain = False
         self._attempts, self._steps, self._stride = 2 * is_allowed, 0, 1.0
+        self._mark = np.inf
 
     @property
     def is_allowed(self) -> bool:
         return self._attempts > 0
 
-    def redirect(self, rule: Rule, z: Host, g: Host, is_flat: bool) -> Host:
-        """The step to take in place of the model's z. `is_flat` means that the last left g as it was."""
+    def redirect(self, rule: Rule, z: Host, g: Host, flat: float) -> Host:
+        """The step to take in place of the model's z. `flat` is the last one's length, if g stayed."""
         self.is_under_way = self.is_plain = False
         if not self.is_allowed:
             return z
         if (towards := rule.repelled(g)) is not None:
             z = z - 2 * towards
             self.is_under_way = small.norm(towards) > STRAIGHT * small.norm(z)
-        if is_flat or np.vdot(z, g).real * rule.beta > 0:
+        if flat and self._stride == 1:  # on a plateau, go on from half the pace that led there
+            self._stride = max(flat / (2 * abs(rule.beta) * small.norm(g)), 1.0)
+        if flat or np.vdot(z, g).real * rule.beta > 0:
             z, self._stride, self.is_under_way = -self._stride * rule.beta * g, 2 * self._stride, True
         else:
             self._stride = 1.0
         self._steps += self.is_under_way
         self.is_plain = self.is_under_way and self._attempts == 1
         return -rule.beta * g if self.is_plain else z
+
+    def note(self, merit: float) -> None:
+        """Escapes that lead to a halved residual have led somewhere."""
+        if merit < self._mark / 2:
+            self._mark, self._steps = merit, 0
 
     def has_failed(self, merit: float, best: float) -> bool:
         return self.is_allowed and (

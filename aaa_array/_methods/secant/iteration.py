@@ -54,7 +54,7 @@ class SecantIteration:
         rule, g = self.model.rule, self._g
         if not np.isfinite(g).all():
             return g
-        z = self.escape.redirect(rule, -rule.apply(g), g, self._is_flat)
+        z = self.escape.redirect(rule, -rule.apply(g), g, self._is_flat * self._stride)
         self.kind = "plain" if rule.is_blank or self.escape.is_plain else "secant"
         reach, length = REACH * max(self._stride, abs(rule.beta) * small.norm(g)), small.norm(z)
         return z * (reach / length) if self.guarded and length > reach else z
@@ -92,6 +92,7 @@ class SecantIteration:
         g = self.learn(trial, is_proposed)
         self.point, self._g, self._length, self._backtracks = trial, g, 1.0, 0
         self._recent.append(trial.merit)
+        self.escape.note(trial.merit)
         if trial.merit < self._best.merit:
             self._best, self.failures = trial, 0
         return True

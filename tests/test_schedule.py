@@ -1,0 +1,224 @@
+"""The work of the default method, counted. Each row of its table has a problem here that needs it."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.linalg import norm
+from numpy.testing import assert_allclose
+
+from aaa_array import Accelerator, Status, fixed_point, gallery, methods, root, solve
+
+from .backends import Counting, shared
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # of overflow in the problems themselves
+
+
+def plain_iteration(func, x, tolerance=1e-9):
+    """Its end, and the evaluations that it took."""
+    count = 1
+    while norm((following := func(x)) - x) > tolerance:
+        x, count = following, count + 1
+    return x, count
+
+
+def singular_chain(x):
+    index = np.arange(1, x.size + 1)
+    return index * x**3 / 3 + (np.append(x[1:], 0) ** 2 - (index > 1) * x**2) / 2
+
+
+# Maps
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "make", [gallery.lasso, gallery.sinkhorn, gallery.gaussian_mixture, gallery.markov_chain]
+)
+def test_a_map_ends_where_plain_iteration_does_and_sooner(make, seed):
+    problem = make(rng=seed)
+    expected, count = plain_iteration(problem.func, problem.x0)
+    result = fixed_point(problem.func, problem.x0)
+    assert result.success
+    assert result.nfev < count
+    drift = np.mean(result.x - expected) if make is gallery.sinkhorn else 0  # it has a free constant
+    assert abs(drift) < abs(expected).max()
+    assert_allclose(np.sort(result.x - drift), np.sort(expected), atol=1e-4)
+
+
+@pytest.mark.parametrize("has_jac", [False, True])
+def test_a_conserved_total_is_kept(has_jac):
+    moves = np.random.default_rng(0).random((10, 10)) ** 20 + np.eye(10)
+    moves /= moves.sum(axis=1, keepdims=True)
+    result = fixed_point(lambda p: p @ moves, np.full(10, 0.1), jac=(lambda p: moves.T) if has_jac else None)
+    assert result.success
+    assert result.x.sum() == pytest.approx(1, abs=1e-10)
+
+
+def test_a_total_is_kept_through_a_long_linear_solve():
+    def queue(p):
+        flow = 0.3 * p[:-1] - 0.4 * p[1:]
+        return p - np.diff(flow, prepend=0, append=0)
+
+    result = fixed_point(queue, np.full(100, 0.01), atol=1e-7)
+    assert (result.success, "tangent" in result.steps) == (True, True)
+    assert result.x.sum() == pytest.approx(1, abs=1e-7)
+
+
+def wells(seed, n=20):
+    """Gradient descent with 2^n minima and many more saddles, and the coordinates in which they are +-1."""
+    rng = np.random.default_rng(seed)
+    turn, depths = np.linalg.qr(rng.standard_normal((n, n)))[0], rng.uniform(0.01, 0.1, n)
+
+    def jac(x):
+        return np.eye(n) - turn.T * (depths * (3 * (turn @ x) ** 2 - 1)) @ turn
+
+    return (
+        lambda x: x - turn.T @ (depths * ((turn @ x) ** 3 - turn @ x)),
+        jac,
+        rng.standard_normal(n) / 3,
+        turn,
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("way", ["default", "jac", "anderson2"])
+def test_a_map_does_not_end_at_a_saddle(seed, way):
+    func, jac, x0, turn = wells(seed)
+    result = fixed_point(func, x0, **{"default": {}, "jac": {"jac": jac}}.get(way, {"method": way}))
+    assert_allclose(abs(turn @ result.x), 1, rtol=1e-5)
+
+
+def test_a_plateau_is_crossed_with_growing_steps():
+    result = fixed_point(lambda x: x + np.clip(1e6 - x, -1, 1), np.zeros(5))
+    assert result.success
+    assert result.nfev < 150
+
+
+def test_a_map_that_only_plain_iteration_solves():
+    def cascade(x):
+        return np.r_[0.3, 1 - 2 * np.clip(x[:-1], -1, 1) ** 2]
+
+    result = fixed_point(cascade, np.zeros(60))
+    assert result.success
+    assert result.nfev < 400
+
+
+def test_a_map_whose_plain_step_overshoots():
+    problem = gallery.bratu(10)
+    assert fixed_point(lambda u: u - 1e4 * problem.fun(u), problem.x0, maxfev=100).success
+
+
+@pytest.mark.parametrize("method", ["aaa", "anderson1", "anderson2", "broyden1", "broyden2"])
+@pytest.mark.parametrize("slope", [1.01, 2.0])
+def test_few_plain_steps_where_plain_iteration_diverges(method, slope):
+    func = Counting(lambda x: slope * (x - 1) + 1)
+    if method != "aaa":
+        accelerator, x = Accelerator(method), np.zeros(3)
+        while norm((value := func(x)) - x) > 1e-10 and func.calls < 150:
+            x = accelerator.step(x, value)
+        assert_allclose(x, 1)
+    assert fixed_point(func, np.zeros(3), method=method, maxfev=150).success
+
+
+# Residuals
+
+
+def test_a_good_preconditioner_is_used_well():
+    problem = gallery.burgers(100)
+    assert root(problem.fun, problem.x0, M=gallery.fast_poisson(100), rtol=1e-8, maxfev=40).success
+
+
+@pytest.mark.parametrize("m", [None, "lu"])
+def test_an_old_jacobian_is_used_while_it_serves(m):
+    problem = gallery.bratu(30, 3.0)
+    result = root(problem.fun, problem.x0, jac=problem.jac, M=m)
+    assert result.success
+    assert result.njev <= result.nit / 2
+
+
+def test_a_linear_problem_takes_one_solve():
+    a, b = gallery.poisson(40), np.random.default_rng(0).standard_normal(1600)
+    result = root(lambda x: a @ x - b, 0 * b, rtol=1e-6, method=methods.AAA(secant_steps=False))
+    assert result.success
+    assert result.nfev <= solve(a, b, rtol=1e-6).nit + 15
+
+
+def test_a_warm_start_costs_half_of_a_cold_one():
+    problem = gallery.bratu(50)
+    cold = root(problem.fun, problem.x0)
+    warm, nearby = root(problem.fun, cold.x), root(gallery.bratu(50, 6.001).fun, cold.x)
+    assert (warm.success, nearby.success) == (True, True)
+    assert warm.nfev <= cold.nfev / 2
+    assert nearby.nfev < cold.nfev
+
+
+def test_a_singular_root():
+    assert root(singular_chain, np.ones(1000), maxfev=1000).success
+
+
+def test_a_hopeless_run_ends_soon():
+    result = root(lambda x: x**2 + 1, np.ones(100))
+    assert result.status is Status.STAGNATED
+    assert result.nfev <= 1000
+
+
+@pytest.mark.parametrize("n", [51, 5000])
+def test_graded_equations_are_weighed(n):
+    assert root(lambda x: np.logspace(0, 6, n) * x - 1, np.zeros(n), rtol=1e-8, maxfev=60).success
+
+
+def test_dense_steps_take_over_once_products_have_cost_as_much():
+    answer = np.random.default_rng(1).standard_normal((9, 9))
+    result = root(lambda x: x @ x - answer @ answer, 0.6 * answer, rtol=1e-9, maxfev=500)
+    assert result.success
+
+
+def test_full_newton_steps_cut_across_a_valley():
+    assert root(lambda x: [1 - x[0], 1000 * (x[1] - x[0] ** 2)], [-12.0, 10.0], atol=1e-8, maxfev=40).success
+
+
+def test_strong_convection_needs_the_transient():
+    problem = gallery.burgers(40, 70)
+    assert root(problem.fun, problem.x0, rtol=1e-8, maxfev=900).success
+
+
+@pytest.mark.parametrize("n", [100, 1500])
+def test_newton_steps_go_back_to_the_start(n):
+    assert root(singular_chain, np.ones(n), rtol=1e-8, maxfev=2000).success
+
+
+def test_a_step_is_limited_until_it_has_earned_more():
+    seen = []
+    result = root(lambda x: seen.append(abs(x)) or np.exp(x) - 1e6, 0.0, jac=np.exp)
+    assert result.success
+    assert max(seen) < 200
+    assert root(lambda x: x - 1e12, 0.0, jac=lambda x: 1.0).nfev < 12
+
+
+@pytest.mark.parametrize("n", [50, 300])
+def test_a_small_linear_system_gets_all_the_memory(n):
+    rng = np.random.default_rng(0)
+    result = solve(rng.normal(size=(n, n)), rng.normal(size=n))
+    assert result.success
+    assert result.nit <= n + 2
+
+
+def test_a_long_solve_is_not_begun_again_while_it_gains():
+    n = 2000
+    a = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    load = np.eye(1, n, n - 1)[0]
+    assert root(
+        lambda u: a @ u + 10 * np.sinh(10 * u) / n**2 - load, np.ones(n), rtol=1e-8, maxfev=4500
+    ).success
+
+
+@pytest.mark.parametrize(("family", "most_missed", "bound"), [("maps", 0, 1.15), ("systems", 1, 1.4)])
+def test_work_beside_the_best_peer(family, most_missed, bound, monkeypatch):
+    monkeypatch.syspath_prepend(shared("study"))
+    import families
+    import wide
+
+    missed, mean, _ = wide.compare(
+        [case for case in getattr(families, family)() if case.name != "exponential"]
+    )
+    assert len(missed) <= most_missed
+    assert mean <= bound
