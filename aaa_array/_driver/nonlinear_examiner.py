@@ -43,12 +43,8 @@ class NonlinearExaminer(Examiner):
     def _follow_scales(self) -> None:
         """Merits under other weights do not compare."""
         if self._rescalings != self.gate.rescalings:
-            self._rescalings, self._unmet, self._rested, self._zeroed_at = (
-                self.gate.rescalings,
-                None,
-                {},
-                math.inf,
-            )
+            self._rescalings = self.gate.rescalings
+            self._unmet, self._rested, self._zeroed_at = None, {}, math.inf
 
     def after_move(self, point: Point, previous: Point | None) -> Evidence:
         is_small = point.norm <= self.target and self.space.peak(point.x) < math.inf

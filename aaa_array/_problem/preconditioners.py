@@ -160,7 +160,7 @@ class Preconditioner:
         digits = -np.log10(min(max(reduction, 1e-16), 0.99))
         cost = max(updates / digits, 2.0)  # below two updates a digit, no rebuild pays
         self._first_cost = self._first_cost or cost
-        self.is_stale = cost > _STALE_RATIO * self._first_cost
+        self.is_stale = self.name is not None and cost > _STALE_RATIO * self._first_cost
 
     @property
     def can_strengthen(self) -> bool:

@@ -17,7 +17,7 @@ from .stage import Setting
 from .table import Origin, jumps, table
 from .tangent import TangentStage
 
-_DIGIT = 10.0
+_DIGIT = 10.0  # the factor that one digit makes
 # A change of stage loses what the last one had learnt, so a rival's price must be this many times lower.
 _LOYALTY = 2.0
 # The lengths of jumps, in turn, relative to x.
@@ -42,10 +42,8 @@ class Schedule:
 
     def solve(self) -> None:
         space, start = self.run.space, self.run.start
-        if (
-            self._is_bare
-            and max(spread(space, space.xp.abs(v)) for v in (start.x, start.f)) >= 2 * BAD_SPREAD
-        ):
+        uneven = [spread(space, space.xp.abs(v)) for v in (start.x, start.f) if self._is_bare]
+        if max(uneven, default=0) >= 2 * BAD_SPREAD:
             self._inspect()  # or the first steps could fling the smallest unknowns out of all reach
         self._descend()
         for row in jumps(self.setting):
@@ -76,9 +74,7 @@ class Schedule:
         turn = Turn(row, self._origin(row.origin), began)
         self._play(turn, [rival for rival in self._accounts if rival is not account])
         account.settle(turn.price, began, self.gate.spent, self.point.merit if turn.is_barren else math.inf)
-        if (
-            row.origin is not Origin.BEST and self.point.merit < before / 2
-        ):  # old prices were for another basin
+        if row.origin is not Origin.BEST and self.point.merit < before / 2:  # a new basin has new prices
             self._accounts = [Account(a.row) if a.row.origin is Origin.BEST else a for a in self._accounts]
         if self._needs_scales:
             self._rescale(*own_scales(self.gate, self.point, self.run.rng))
@@ -103,11 +99,8 @@ class Schedule:
                 return
             # A turn from elsewhere is left alone until it is well in the lead.
             leads = is_main or (self.point is turn.best and turn.best.merit < turn.first_merit / _DIGIT)
-            if (
-                leads
-                and not move.holds
-                and turn.costs_over(loyalty * min(map(self._bid, rivals), default=math.inf))
-            ):
+            least = min(map(self._bid, rivals), default=math.inf)
+            if leads and not move.holds and turn.costs_over(loyalty * least):
                 return
 
     def _origin(self, origin: Origin) -> Point:
@@ -175,10 +168,8 @@ class Schedule:
         self.run.review(self.point, is_final=self.run.examiner.spare is not None and gate.rescalings > 0)
         if self._may_rescale:
             rows, columns = own_scales(gate, self.point, self.run.rng)
-            if (
-                self._needs_scales
-                or spread(space, space.xp.abs(gate.rows.apply(space.cast(rows)))) >= BAD_SPREAD
-            ):
+            weighed = space.xp.abs(gate.rows.apply(space.cast(rows)))
+            if self._needs_scales or spread(space, weighed) >= BAD_SPREAD:
                 self._rescale(rows, columns)
                 return True
             self._scaled_merit = self.point.merit

@@ -78,14 +78,16 @@ class TangentStage:
         share = max(share, (_AIM if self.guarded else 0.5) * needed if needed < 1 else _FIRST_FORCING)
         correction = self._correction or self._begin()
         step, predicted = self._solve(correction, share * point.merit, rival_price)
-        if not predicted < point.merit or (self.setting.attracts and self._strays(step)):
+        if self.setting.attracts and share > STRAIGHT and self._is_long(step):
+            step, predicted = self._solve(correction, STRAIGHT * point.merit, rival_price)
+        if not predicted < point.merit or (self.setting.attracts and self._strays(step, predicted)):
             return None
         if not self.guarded:
             self._jacobian = self._correction = None
             return gate.evaluate(point.x + step)
         trial, t = gate.advance(self._base, step, self._base.merit - predicted)
-        if self.setting.attracts and not self._is_earned(trial, predicted):
-            return None
+        if self.setting.attracts and not trial.merit < (point.merit + predicted) / 2:
+            return None  # a map has secant steps for where it is not smooth
         if t == 1 and trial.merit < point.merit:
             self._keep_what_serves(trial, correction, predicted)
             return trial
@@ -144,23 +146,19 @@ class TangentStage:
             if is_stale or not is_dear or self._error > STRAIGHT * self.point.merit:
                 self._jacobian = None
 
-    def _strays(self, step: Array) -> bool:
+    def _strays(self, step: Array, predicted: float) -> bool:
         """Whether the step opposes the map, or cancels a mode that the map stretches or ignores.
 
         A lone Ritz value far below the rest may stand for a free direction. If not, secant steps find it.
         """
         space, memory, weigh = self.gate.space, self.memory, self.gate.rows.apply
-        if space.dot(weigh(self._base.f), weigh(step)).real > 0:
+        is_idle = predicted > STRAIGHT * self._base.merit and self._is_long(step)  # long, yet gains no digit
+        if is_idle or space.dot(weigh(self._base.f), weigh(step)).real > 0:
             return True
         values, vectors = np.linalg.eig(memory.projected())
         misfit, sizes = np.abs(memory.hessenberg[-1:, -1:].sum() * vectors[-1]), np.sort(np.abs(values))
         is_stretched = values.real < -misfit - math.sqrt(space.eps) * sizes[-1] / STRAIGHT
         return bool(is_stretched.any() or (sizes[:1] < STRAIGHT**3 * sizes[1:2]).any())
 
-    def _is_earned(self, trial: Point, predicted: float) -> bool:
-        """A map has secant steps for where it is not smooth. A step longer than x must gain a digit."""
-        gate, point = self.gate, self.point
-        if trial.merit <= STRAIGHT * point.merit:
-            return True
-        is_short = gate.length(trial.x - point.x) <= gate.size(point)
-        return is_short and trial.merit < (point.merit + predicted) / 2
+    def _is_long(self, step: Array) -> bool:
+        return self.gate.length(step) > self.gate.size(self.point)

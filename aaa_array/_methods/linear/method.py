@@ -104,7 +104,8 @@ class LinearMethod:
         is_uneven = (
             is_identity(gate.rows) and max(spread(run.space, v) for v in (rows, columns)) >= BAD_SPREAD
         )
-        if point.norm > run.examiner.target and not is_uneven:
+        is_cheap = gate.rescalings > 0 and self.limit == run.space.total
+        if point.norm > run.examiner.target and not (is_uneven or is_cheap):
             return False
         self._was_scaled = True
         gate.rescale(1 / rows, columns)
