@@ -14,8 +14,8 @@ from .report import DOCS, hardware, publish, table
 Results = dict[str, dict[str, Outcome]]
 
 
-def run_suite(cases: Iterable[problems.Case], is_linear: bool) -> Results:
-    attempt, solvers = (measure.linear, peers.LINEAR) if is_linear else (measure.nonlinear, peers.NONLINEAR)
+def run_suite(cases: Iterable[problems.Case], solvers: dict[str, peers.Solver]) -> Results:
+    attempt = measure.linear if solvers is peers.LINEAR else measure.nonlinear
     results = {}
     for case in cases:
         n = case.vector.size
@@ -119,11 +119,14 @@ def main() -> None:
     if arguments.matrices and not any(arguments.matrices.glob("*.mtx*")):
         parser.error(f"no .mtx or .mtx.gz files in {arguments.matrices}")
     suites = {
-        "Linear, gallery": run_suite(problems.linear_problems(arguments.sides), is_linear=True),
-        "Nonlinear, gallery": run_suite(problems.nonlinear_problems(arguments.sides), is_linear=False),
+        "Linear, gallery": run_suite(problems.linear_problems(arguments.sides), peers.LINEAR),
+        "Nonlinear, gallery": run_suite(problems.nonlinear_problems(arguments.sides), peers.NONLINEAR),
+        "Maps, gallery": run_suite(problems.map_problems(), peers.MAPS),
     }
     if arguments.matrices:
-        suites["Linear, Matrix Market"] = run_suite(problems.matrix_market_problems(arguments.matrices), True)
+        suites["Linear, Matrix Market"] = run_suite(
+            problems.matrix_market_problems(arguments.matrices), peers.LINEAR
+        )
     for section, make in (("summary", summary), ("details", details)):
         parts = [f"### {title}\n\n{make(results)}" for title, results in suites.items()]
         publish(

@@ -43,6 +43,7 @@ class _Meter:
         self.calls += 1
         value = self.function(x)
         self.reached = self.tolerance is not None and bool(np.linalg.norm(value) <= self.tolerance)
+        self.last = x.copy() if self.reached else None
         if self.reached or self.calls >= self.budget or self.seconds > DEADLINE:
             raise _Stop
         return value
@@ -70,7 +71,8 @@ def nonlinear(solver: Solver, case: Case, budget: int) -> Outcome:
     meter = _Meter(case.function, budget, tolerance)
     with contextlib.suppress(_Stop, ArithmeticError, ValueError):
         solver(meter, case.vector.copy(), case.preconditioner, tolerance)
-    return Outcome(meter.reached, meter.calls, meter.seconds)
+    seconds = meter.seconds
+    return Outcome(meter.reached and bool(case.is_right(meter.last)), meter.calls, seconds)
 
 
 def measure(attempt: Attempt, solver: Solver, case: Case, trace: bool = True) -> Outcome:

@@ -105,3 +105,17 @@ NONLINEAR: dict[str, Solver] = {
 if importlib.util.find_spec("sundials4py"):
     NONLINEAR |= {"KINSOL Newton": _kinsol(anderson=False), "KINSOL Anderson": _kinsol(anderson=True)}
 DENSE_ONLY, DENSE_LIMIT = ("hybr",), 1000
+
+
+def _fixed_point(method: str) -> Solver:
+    return lambda fun, x0, m, tolerance: aaa_array.fixed_point(
+        lambda x: x - fun(x), x0, method=method, atol=tolerance
+    )
+
+
+def _plain(fun: Solver, x: Any, m: Any, tolerance: float) -> None:
+    while np.isfinite(x).all():
+        x = x - fun(x)
+
+
+MAPS = NONLINEAR | {"aaa": _fixed_point("aaa"), "our anderson2": _fixed_point("anderson2"), "plain": _plain}

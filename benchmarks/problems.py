@@ -1,6 +1,7 @@
 """The problems of the benchmarks."""
 
 import codecs
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,19 +10,21 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse
+from scipy.optimize import approx_fprime
 
 from aaa_array import gallery
 
 
 @dataclass
 class Case:
-    """`function` is v -> A v and `vector` is b; or they are F and x0."""
+    """`function` is v -> A v and `vector` is b; or they are F and x0. A map is given as F = x - g."""
 
     name: str
     function: Callable[[Any], Any]
     vector: Any
     preconditioner: Any = None
     is_symmetric: bool = False
+    is_right: Callable[[Any], bool] = lambda x: True  # what an answer needs beside a small residual
 
 
 def read_libsvm(path: Path) -> tuple[Any, Any]:
@@ -90,3 +93,24 @@ def nonlinear_problems(sides: Iterable[int]) -> Iterator[Case]:
             if side**2 < 10**5:  # divided by the diagonal, so that x - F is a sound step for Anderson
                 yield Case(name, lambda x, fun=problem.fun: fun(x) / 4, problem.x0)
             yield Case(f"{name}, M", problem.fun, problem.x0, gallery.fast_poisson(side))
+
+
+def _attracts(func: Callable[[Any], Any], x: Any) -> bool:
+    return bool(abs(np.linalg.eigvals(approx_fprime(x, func))).max() < 1.001)
+
+
+def map_problems() -> Iterator[Case]:
+    """An answer must not have drifted, lost the total, or ended at a saddle."""
+
+    def case(name: str, problem: gallery.MapProblem, is_right: Callable[[Any], bool]) -> Case:
+        return Case(name, lambda x: x - problem.func(x), problem.x0, is_right=is_right)
+
+    for n, stride in ((200, 1.0), (600, 0.2), (1500, 5.0)):
+        yield case(f"lasso, stride {stride:g}", gallery.lasso(n, stride), lambda z: True)
+    for n, blur in ((100, 0.01), (100, 0.003), (300, 0.003)):
+        yield case(f"sinkhorn, blur {blur:g}", gallery.sinkhorn(n, blur), lambda u: abs(u.mean()) < np.ptp(u))
+    for clusters, spacing in ((2, 1.5), (3, 2.5), (5, 4.0)):
+        problem = gallery.gaussian_mixture(clusters, spacing)
+        yield case(f"mixture, spacing {spacing:g}", problem, functools.partial(_attracts, problem.func))
+    for n in (30, 200, 1000):
+        yield case("markov chain", gallery.markov_chain(n), lambda p: abs(p.sum() - 1) < 1e-6)

@@ -20,8 +20,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    threads = os.environ.get("OMP_NUM_THREADS")
+    limit = f", OMP_NUM_THREADS={threads}" if threads else ""
     return (
-        f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores; "
+        f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores{limit}; "
         f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"
     )
 

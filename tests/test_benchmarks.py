@@ -30,3 +30,9 @@ def test_libsvm_reader(tmp_path, text):
     features, labels = problems.read_libsvm(tmp_path / "data")
     assert_array_equal(features.toarray(), [[2, 0, 4], [0, 5, 0]])
     assert_array_equal(labels, np.array([1, -1]))
+
+
+def test_a_map_that_loses_its_total_is_a_failure():
+    case = next(case for case in problems.map_problems() if case.name == "markov chain")
+    assert measure.nonlinear(peers.MAPS["aaa"], case, 500).solved
+    assert not measure.nonlinear(lambda fun, x, m, tolerance: fun(0 * x), case, 500).solved

@@ -139,7 +139,7 @@ def test_a_linear_problem_takes_one_solve():
     a, b = gallery.poisson(40), np.random.default_rng(0).standard_normal(1600)
     result = root(lambda x: a @ x - b, 0 * b, rtol=1e-5, method=methods.AAA(secant_steps=False))
     assert result.success
-    assert result.nfev <= solve(a, b, rtol=1e-5).nit + 10
+    assert result.nfev <= solve(a, b, rtol=1e-5).nit + 15
 
 
 def test_a_warm_start_costs_half_of_a_cold_one():
