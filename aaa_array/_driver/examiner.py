@@ -5,7 +5,7 @@ import math
 from .._problem.gate import RESIZES, Gate
 from .._problem.system import LinearSystem, Point
 from .._vectors.arrays import Array
-from .probes import Probes, tight
+from .probes import Probes
 from .verdict import Evidence
 
 # Evaluations that any run can afford, before it is excused from anything: about one short solve.
@@ -91,10 +91,10 @@ class LinearExaminer(Examiner):
         b, sizes = xp.abs(self.system.b), xp.abs(point.x)
         terms = xp.abs(magnitudes.apply(space.cast(sizes))) + b
         # Looser than rtol, or the largest of many entries would fail where the residual is even.
-        allowance = math.sqrt(tight(space)) * terms
+        allowance = math.sqrt(space.tight) * terms
         if self.probes.meets(point, allowance):
             return met
-        floor = xp.abs(magnitudes.apply(space.zeros() + tight(space) * space.peak(sizes)))
+        floor = xp.abs(magnitudes.apply(space.zeros() + space.tight * space.peak(sizes)))
         if space.norm(floor) <= self.rtol * space.norm(terms):
             excused = xp.maximum(allowance, floor)
             if not self.probes.meets(point, excused):

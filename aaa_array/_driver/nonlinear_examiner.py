@@ -9,7 +9,6 @@ from .._problem.gate import Gate
 from .._problem.system import OutOfEvaluations, Point
 from .._vectors.arrays import Array
 from .examiner import EFFORT, TAIL, Examiner
-from .probes import tight
 from .runaway import Trail, has_faded_equation, has_faded_unknown
 from .verdict import Evidence
 
@@ -162,7 +161,7 @@ class NonlinearExaminer(Examiner):
 
     def _negligible(self, point: Point) -> float:
         """The size below which an unknown may count as 0."""
-        return tight(self.space) * self.space.peak(point.x)
+        return self.space.tight * self.space.peak(point.x)
 
     def _errors(self, point: Point, previous: Point) -> Array | None:
         """The error left in each unknown, or None unless x as a whole has settled.

@@ -11,20 +11,15 @@ import numpy as np
 from .._problem.gate import RESIZE, STRAIGHT, Gate
 from .._problem.system import Point
 from .._vectors.arrays import Array
-from .._vectors.space import Space
 
 # A random probe underrates some equation when there are many. Up to this many are made, while any is unmet.
 _ROUNDS = 4
 # A residual within this many times the measured noise is noise. Each equation alone gets its cube, since
 # among many, some samples of the noise are small by chance.
 _NOISE_MARGIN = 4.0
+_LONE_MARGIN = _NOISE_MARGIN**3
 # Changes in F, as multiples of |F|, at which its own rounding is probed. One may be exact by chance.
 _GAINS = (9.7, 6.1, 2.3)
-
-
-def tight(space: Space) -> float:
-    """A relative change that is far below sqrt(eps), and yet spans some roundings."""
-    return space.eps**0.75
 
 
 def grain(gate: Gate, point: Point) -> Array:
@@ -80,7 +75,7 @@ class Probes:
 
         Where F is not straight both are heeded: the first alone would pass a jump, the second a steep F.
         """
-        space, xp, share = self.space, self.xp, tight(self.space)
+        space, xp, share = self.space, self.xp, self.space.tight
         ratio = share / math.sqrt(self.space.eps)
         near, bound = space.only(straight > 0, ratio * changes), _NOISE_MARGIN * ratio * changes
         for _ in range(_ROUNDS * may_probe):
@@ -95,16 +90,16 @@ class Probes:
     def floor(self, point: Point, is_final: bool) -> Floor:
         """Rounding is that of x, or is made inside F. The latter is measured as noise is."""
         space, eps = self.space, self.space.eps
-        near = self._moved(point, tight(space))
+        near = self._moved(point, space.tight)
         is_near = point.norm <= space.norm(near) and point.norm <= STRAIGHT * space.norm(
             far := self._moved(point, math.sqrt(eps))
         )
         is_rounded = is_near and all(
-            self._is_within(point, moved) for moved in (near * (eps / tight(space)), far * math.sqrt(eps))
+            self._is_within(point, moved) for moved in (near * (eps / space.tight), far * math.sqrt(eps))
         )
         noise, level = self._noise(point, is_final)
-        is_noisy = not is_rounded and level > tight(space)
-        return Floor(is_rounded or self._is_within(point, noise), is_near, is_noisy, _NOISE_MARGIN**3 * noise)
+        is_noisy = not is_rounded and level > space.tight
+        return Floor(is_rounded or self._is_within(point, noise), is_near, is_noisy, _LONE_MARGIN * noise)
 
     def _noise(self, point: Point, is_final: bool) -> tuple[Array, float]:
         """Where F is straight, whatever departs from its slope over a far shorter distance is noise.
@@ -133,7 +128,7 @@ class Probes:
         space = self.space
         if not point.norm <= _NOISE_MARGIN * space.norm(noise) < math.inf:
             return False
-        outliers = space.only(self.xp.abs(point.f) > _NOISE_MARGIN**3 * noise, point.f)
+        outliers = space.only(self.xp.abs(point.f) > _LONE_MARGIN * noise, point.f)
         return space.norm(outliers) <= point.norm / _NOISE_MARGIN
 
     def along_x(self, point: Point) -> tuple[float, bool]:
@@ -141,7 +136,7 @@ class Probes:
 
         On a fine mesh a smooth error can hide below the rounding of every equation. It shows in x^H F.
         """
-        space, share = self.space, self.space.eps**0.25
+        space, share = self.space, self.space.loose
         change = self.gate.change(point, -share * point.x)
         x = point.x * space.reciprocal(space.norm(point.x))
         chance = _NOISE_MARGIN * space.norm(x * point.f)

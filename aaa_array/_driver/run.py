@@ -23,6 +23,8 @@ from .verdict import WRONG_DERIVATIVE, Ending, Evidence, verdict
 _LEAST_GAIN = 0.999
 # Idle moves between two looks at whether the residual is rounding noise.
 _IDLE_REVIEW = 8
+# A residual that has grown by 1 / eps to this power is about to overflow in single precision.
+_BLOW_UP = 3
 
 
 @dataclass(frozen=True)
@@ -141,7 +143,7 @@ class Run:
         self._idle += 1
         if point.norm < _LEAST_GAIN * self._record:
             self._record, self._idle = point.norm, 0
-        elif growth > space.eps ** (-0.5 if self._idle > patience else -3):
+        elif growth > space.eps ** -(0.5 if self._idle > patience else _BLOW_UP):
             self.finish(Ending.DIVERGED)
         elif self._idle > patience:
             self.finish(Ending.STALLED)

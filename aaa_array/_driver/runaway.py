@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.gate import STRAIGHT, Gate
+from .._problem.gate import DIGIT, STRAIGHT, Gate
 from .._problem.system import Point
 from .._vectors.arrays import Array
 from .probes import grain
@@ -40,7 +40,7 @@ class Trail:
     def add(self, point: Point) -> None:
         mark = self._mark
         self._largest = max(self._largest, point.norm)
-        if 0 < point.norm < 0.1 * mark.norm:
+        if 0 < point.norm < mark.norm / DIGIT:
             decades = math.log10(mark.norm) - math.log10(point.norm)
             self._paces.append(self.gate.space.norm(point.x - mark.x) / decades)
             self._behind, self._mark = mark if self.keeps_pace else None, _Mark(point.x, point.norm)
@@ -61,7 +61,7 @@ class Trail:
         if not self.gate.system.equations.is_fixed_point:
             return False
         size = space.norm(point.x)
-        return space.eps**0.75 * size > self._largest and _NEARBY * size > space.norm(self._start.x)
+        return space.tight * size > self._largest and _NEARBY * size > space.norm(self._start.x)
 
 
 def has_faded_equation(gate: Gate, start: Point, point: Point, suspects: Array) -> bool:
@@ -93,7 +93,7 @@ def has_faded_unknown(gate: Gate, start: Point, point: Point, terms: Array, is_r
     if space.total == 1 or not 0 < space.count(has_grown) <= gate.system.counts.nfev / 2:
         return False
     blur = 2 * grain(gate, point)
-    level = space.peak(space.only(terms > 0, (xp.abs(point.f) + blur) / terms)) / STRAIGHT + space.eps**0.25
+    level = space.peak(space.only(terms > 0, (xp.abs(point.f) + blur) / terms)) / STRAIGHT + space.loose
     unnoticed = level * terms + blur
     for index in np.flatnonzero(space.gather(xp.astype(has_grown, terms.dtype))):
         back = space.unit(int(index)) * way

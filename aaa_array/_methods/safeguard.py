@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from .._problem.gate import Gate
+from .._problem.gate import DIGIT, RESIZE, Gate
 from .._problem.system import Point
 from .._vectors.arrays import Array
 
@@ -47,8 +47,8 @@ def backtrack(
         if not trials or trial.merit == point.merit:  # or the step is lost in the rounding of x or of F
             return None
         # The minimum of the parabola through |F|^2 at 0 and t, with the slope of a Newton step.
-        ratio = min(trial.merit / point.merit, 1e8) if trial.merit < math.inf else 1.0
-        t *= min(max(t / (ratio**2 - 1 + 2 * t), 0.1), 0.5) if ratio >= 1 else 0.5
+        ratio = min(trial.merit / point.merit, RESIZE**2) if trial.merit < math.inf else 1.0
+        t *= min(max(t / (ratio**2 - 1 + 2 * t), 1 / DIGIT), 0.5) if ratio >= 1 else 0.5
         trial = gate.evaluate(point.x + t * step)
     return trial
 

@@ -13,10 +13,15 @@ from .system import Point, System
 REACH = 10.0
 # F counts as straight over a distance where it departs from a line by less than this share of its change.
 STRAIGHT = 0.1
+# A difference is good enough at this relative error, which leaves a linear solve three digits.
+CLEAN = STRAIGHT**3
 # A difference that is out of range is tried again at this multiple of its width, or this fraction.
 RESIZE = 1e4
 # Enough of those tries to cross 16 decades, beyond which the difference would be lost in rounding.
 RESIZES = 4
+# No wider difference is sought once the error is eps to this power: a few times `tight`.
+_PRECISE = 0.7
+DIGIT = 10.0
 
 
 class Gate:
@@ -76,7 +81,7 @@ class Gate:
         point = self.weigh(self.system.evaluate(x, measure))
         if point.norm < self.best.norm:
             self.best = point
-        if point.merit < self._mark / 10:
+        if point.merit < self._mark / DIGIT:
             self._mark, self.gained_at = point.merit, self.spent
         return point
 
@@ -105,7 +110,7 @@ class Gate:
 
     def is_resolved(self, change: Array, residual: Array) -> Array:
         """Whether a difference of F has kept a quarter of its digits."""
-        return self.space.eps**0.75 * residual < change
+        return self.space.tight * residual < change
 
     def change(self, point: Point, shift: Array) -> Array:
         return self.system.residual(point.x + shift) - point.f
@@ -156,10 +161,10 @@ class Gate:
                 break
             if error < STRAIGHT:
                 chosen, least = factor, error
-            is_curved = error > STRAIGHT**3 and change > point.merit / STRAIGHT
+            is_curved = error > CLEAN and change > point.merit / STRAIGHT
             resize = resize or RESIZE ** (-0.5 if is_curved else 0.5)
             factor *= resize
             is_in_range = space.eps < (usual * factor) ** 2 < 1 / space.eps
-            if error < (space.eps**0.7 if is_precise and resize > 1 else STRAIGHT**3) or not is_in_range:
+            if error < (space.eps**_PRECISE if is_precise and resize > 1 else CLEAN) or not is_in_range:
                 break
         self.precision, self._narrowing = space.eps * max(usual * chosen, 1.0) ** 2, min(usual * chosen, 1.0)

@@ -33,6 +33,8 @@ class Space:
         self.host_dtype = np.complex128 if self.is_complex else np.float64
         limits = xp.finfo(dtype)
         self.eps, self.tiny = float(limits.eps), float(limits.smallest_normal)
+        # Relative changes that keep a quarter of the digits, and three quarters: on each side of sqrt(eps).
+        self.tight, self.loose = self.eps**0.75, self.eps**0.25
         self.is_single = self.eps > 1e-10
         self.itemsize = (4 if self.is_single else 8) * (2 if self.is_complex else 1)
         self.total, self.offset = size, 0

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ..._driver.run import Run
 from ..._problem.derivatives import is_contradicted
+from ..._problem.gate import DIGIT
 from ..._problem.preconditioners import Preconditioner
 from ..._problem.scaling import BAD_SPREAD, own_scales, spread, uneven_scales
 from ..._problem.system import Point
@@ -17,7 +18,6 @@ from .stage import Setting
 from .table import Origin, jumps, table
 from .tangent import TangentStage
 
-_DIGIT = 10.0  # the factor that one digit makes
 # A change of stage loses what the last one had learnt, so a rival's price must be this many times lower.
 _LOYALTY = 2.0
 # The lengths of jumps, in turn, relative to x.
@@ -98,7 +98,7 @@ class Schedule:
             if move is None:
                 return
             # A turn from elsewhere is left alone until it is well in the lead.
-            leads = is_main or (self.point is turn.best and turn.best.merit < turn.first_merit / _DIGIT)
+            leads = is_main or (self.point is turn.best and turn.best.merit < turn.first_merit / DIGIT)
             least = min(map(self._bid, rivals), default=math.inf)
             if leads and not move.holds and turn.costs_over(loyalty * least):
                 return
@@ -111,7 +111,7 @@ class Schedule:
     def _jump(self) -> Point:
         """The better end of a random line through the best point."""
         run, gate, space = self.run, self.gate, self.run.space
-        length = next(self._jumps) * max(gate.length(self.point.x), math.sqrt(space.total) / _DIGIT)
+        length = next(self._jumps) * max(gate.length(self.point.x), math.sqrt(space.total) / DIGIT)
         way = space.random(run.rng)
         way = way + 1j * space.random(run.rng) if space.is_complex else way
         way = gate.columns.apply(way * (length / space.norm(way)))
@@ -155,12 +155,12 @@ class Schedule:
     @property
     def _needs_scales(self) -> bool:
         """Whether the merit is blind to some equation, or has fallen too far for its weights to hold."""
-        is_outworn = self.point.merit < self.run.space.eps**0.75 * self._weighed_merit
+        is_outworn = self.point.merit < self.run.space.tight * self._weighed_merit
         return is_outworn or (self.run.examiner.is_hiding and self._may_rescale)
 
     @property
     def _may_rescale(self) -> bool:
-        return self.point.merit < self._scaled_merit / _DIGIT
+        return self.point.merit < self._scaled_merit / DIGIT
 
     def _change_course(self) -> bool:
         """Weigh the equations if they are uneven, or else let a map end anywhere. Returns whether it did."""

@@ -18,8 +18,10 @@ from .transient import TransientStage
 _SECANT_MEMORY = 4
 # Prices: that of tangent steps on an easy problem, that of a stage in trouble, and that of no gain at all.
 _QUICK, _SLOW, STUCK = 20, 500, 1000
+# Dense steps gain about this many digits from one J, and then a digit in this many evaluations.
+_DIGITS_PER_JACOBIAN, _FAST = 4, 3
 # The marks over which a stage is measured, and over which it must gain. Cheap steps need more of them.
-_SHORT, _MEDIUM, _LONG = 2, 8, 25
+_SHORT, _MEDIUM, _LONG, _LONGEST = 2, 8, 25, 100
 # The stages that are left when the given derivative has proved wrong.
 _FROM_F = (SecantStage, PlainStage)
 
@@ -47,30 +49,32 @@ def table(setting: Setting, secant_steps: bool) -> list[Row]:
     whole = setting.is_whole
     has_secant = secant_steps and (whole or setting.limit >= _SECANT_MEMORY)
     first, second = (_SLOW, 0) if is_given else (0, _QUICK)  # secant steps, and those that use J
+    dense = n / _DIGITS_PER_JACOBIAN
     best, start = Origin.BEST, Origin.START
     # fmt: off
+    #        open if         stage           from   guess              window           patience
     if setting.attracts:
         rows = [
-            (has_secant,      Row(SecantStage,    best,  first,      _LONG // 2,       4 * _LONG)),
-            (True,            Row(TangentStage,   best,  2 * second, 1,                _MEDIUM)),
-            (True,            Row(PlainStage,     start, _SLOW,      math.inf,         4 * _LONG)),
+            (has_secant, Row(SecantStage,    best,  first,             _LONG // 2,      _LONGEST)),
+            (True,       Row(TangentStage,   best,  2 * second,        1,               _MEDIUM)),
+            (True,       Row(PlainStage,     start, _SLOW,             math.inf,        _LONGEST)),
         ]
     elif setting.is_tiny:
         opens = secant_steps and not is_given
         rows = [
-            (opens,           Row(SecantStage,    best,  0,          min(n, _MEDIUM),  _LONG)),
-            (True,            Row(DenseStage,     best,  3 + n / 4,  _SHORT,           2 * _SHORT)),
-            (n > 1,           Row(TransientStage, start, _SLOW,      _MEDIUM,          _LONG)),
-            (opens,           Row(DenseStage,     start, STUCK,      _SHORT,           _SHORT)),
+            (opens,      Row(SecantStage,    best,  0,                 min(n, _MEDIUM),  _LONG)),
+            (True,       Row(DenseStage,     best,  dense + _FAST,     _SHORT,          2 * _SHORT)),
+            (n > 1,      Row(TransientStage, start, _SLOW,             _MEDIUM,         _LONG)),
+            (opens,      Row(DenseStage,     start, STUCK,             _SHORT,          _SHORT)),
         ]
     else:
         rows = [
-            (has_secant,      Row(SecantStage,    best,  first,      _LONG // 2,       _LONG)),
-            (True,            Row(TangentStage,   best,  second,     _SHORT,           _MEDIUM)),
-            (whole,           Row(DenseStage,     best,  n / 4,      1,                _SHORT, wait=n / 2)),
-            (True,            Row(TransientStage, start, _SLOW + whole * n, _MEDIUM,   2 * _LONG)),
-            (whole,           Row(DenseStage,     start, STUCK + n, 1,                _SHORT)),
-            (not whole,       Row(TangentStage,   start, STUCK,     _SHORT,           _MEDIUM)),
+            (has_secant, Row(SecantStage,    best,  first,             _LONG // 2,      _LONG)),
+            (True,       Row(TangentStage,   best,  second,            _SHORT,          _MEDIUM)),
+            (whole,      Row(DenseStage,     best,  dense,             1,               _SHORT, wait=n / 2)),
+            (True,       Row(TransientStage, start, _SLOW + whole * n, _MEDIUM,         2 * _LONG)),
+            (whole,      Row(DenseStage,     start, STUCK + n,         1,               _SHORT)),
+            (not whole,  Row(TangentStage,   start, STUCK,             _SHORT,          _MEDIUM)),
         ]
     # fmt: on
     return [

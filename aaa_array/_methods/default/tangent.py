@@ -7,7 +7,7 @@ import numpy as np
 from ..._factors.lowrank import inverse_model
 from ..._factors.memory import Memory
 from ..._problem.derivatives import jacobian_at
-from ..._problem.gate import STRAIGHT
+from ..._problem.gate import CLEAN, STRAIGHT
 from ..._problem.system import Point
 from ..._vectors.arrays import Array
 from ..._vectors.maps import Deferred, Map, compose, is_identity
@@ -31,7 +31,9 @@ _CARRIED = 1 / 6
 
 def _next_forcing(forcing: float, reduction: float) -> float:
     floor = _GAMMA * forcing**2
-    return min(_LARGEST_FORCING, max(_GAMMA * min(reduction, 1.0) ** 2, floor if floor > 0.1 else 0.0))
+    return min(
+        _LARGEST_FORCING, max(_GAMMA * min(reduction, 1.0) ** 2, floor if floor > _FIRST_FORCING else 0.0)
+    )
 
 
 class TangentStage:
@@ -129,7 +131,7 @@ class TangentStage:
                 break
         step, predicted = correction.least_step()
         preconditioner.report(correction.updates, predicted / self._base.merit)
-        if predicted > 1.01 * target and preconditioner.can_strengthen:
+        if predicted > (1 + STRAIGHT**2) * target and preconditioner.can_strengthen:
             preconditioner.strengthen()
         return self.setting.right.apply(step), predicted
 
@@ -158,7 +160,7 @@ class TangentStage:
         values, vectors = np.linalg.eig(memory.projected())
         misfit, sizes = np.abs(memory.hessenberg[-1:, -1:].sum() * vectors[-1]), np.sort(np.abs(values))
         is_stretched = values.real < -misfit - math.sqrt(space.eps) * sizes[-1] / STRAIGHT
-        return bool(is_stretched.any() or (sizes[:1] < STRAIGHT**3 * sizes[1:2]).any())
+        return bool(is_stretched.any() or (sizes[:1] < CLEAN * sizes[1:2]).any())
 
     def _is_long(self, step: Array) -> bool:
         return self.gate.length(step) > self.gate.size(self.point)

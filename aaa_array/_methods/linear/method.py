@@ -88,7 +88,7 @@ class LinearMethod:
         if not is_identity(run.gate.rows):
             return math.sqrt(run.space.eps) * point.merit
         aim = examiner.target if point.norm > examiner.target else point.norm / examiner.excess
-        return max(aim / 2, run.space.eps**0.25 * point.norm)
+        return max(aim / 2, run.space.loose * point.norm)
 
     def _rescale(self, run: Run, point: Point, is_stuck: bool) -> bool:
         """Weigh each equation by its terms, unless a stall is not for want of that."""

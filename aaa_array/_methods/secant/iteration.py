@@ -22,6 +22,8 @@ from .model import SecantModel
 _WINDOW, _SLACK = 10, 2.0
 # Shortened trials before the model is given up.
 _BACKTRACKS = 4
+# A step to NaN or inf tells no overshoot, and is cut to this share.
+_NOT_FINITE = 0.25
 
 
 class SecantIteration:
@@ -115,7 +117,7 @@ class SecantIteration:
         escape = self.escape
         ceiling = max(*self._recent, self._slack * self._best.merit)
         if escape.is_under_way and self.kind != "plain":  # it is meant to double the residual, and no more
-            ceiling = 3 * self.point.merit
+            ceiling = (1 + _SLACK) * self.point.merit
         if trial.merit <= ceiling:
             return True
         is_plain = escape.is_allowed and self.kind == "plain" and trial.merit < math.inf
@@ -129,7 +131,7 @@ class SecantIteration:
         rule.doubt()
         self._is_flat = False
         self._backtracks += 1
-        overshoot = self.point.merit / trial.merit if trial.merit < math.inf else 0.25
+        overshoot = self.point.merit / trial.merit if trial.merit < math.inf else _NOT_FINITE
         shorter = min(max(overshoot, 1 / RESIZE), 0.5)
         if self._backtracks > _BACKTRACKS:
             self.failures += 1

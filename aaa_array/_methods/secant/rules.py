@@ -13,6 +13,8 @@ from ...methods import AndersonSafe, _Damped
 SecantSettings = _Damped
 # Pairs are ignored in the directions that they resolve to fewer than this many roundings.
 _CUTOFF_ROUNDINGS = 50
+# A step is poor below this share of its predicted gain, and good within this share of it.
+_POOR = 0.25
 
 
 class Rule:
@@ -102,7 +104,7 @@ class FadingAnderson(Anderson):
     """
 
     # The relative change in J that is first assumed, over the way that the pairs span. It then adapts as a
-    # trust region does, with the usual quarter and three quarters of the predicted gain.
+    # trust region does.
     _curvature = 0.1
 
     def reset(self) -> None:
@@ -113,12 +115,12 @@ class FadingAnderson(Anderson):
 
     def learn(self, s: Host, y: Host, g: Host) -> None:
         promise, gain = small.norm(g) - self._predicted, small.norm(g) - small.norm(g + y)
-        if self._predicted < np.inf and not 0.25 * promise <= gain <= 0.75 * promise:
-            self._curvature = min(self._curvature * (0.5 if gain > 0.75 * promise else 2.0), 1.0)
+        if self._predicted < np.inf and not _POOR * promise <= gain <= (1 - _POOR) * promise:
+            self._curvature = min(self._curvature * (0.5 if gain > (1 - _POOR) * promise else 2.0), 1.0)
         super().learn(s, y, g)
 
     def doubt(self) -> None:
-        self._curvature = min(4 * self._curvature, 1.0)
+        self._curvature = min(self._curvature / _POOR, 1.0)
 
     def _store(self, slot: int, s: Host, y: Host, length: float) -> None:
         super()._store(slot, s, y, length)
