@@ -1,6 +1,6 @@
 """Random problems with one known root or none, in units from 1e-12 to 1e12.
 
-`python -m tests.scaled_problems FIRST LAST` solves those with the seeds between, and counts the outcomes.
+`python -m tests.scaled_problems FIRST LAST [KIND]` solves those with the seeds between, and counts outcomes.
 """
 
 import sys
@@ -32,7 +32,8 @@ NEVER_ZERO = [
     np.exp,
     np.cosh,
 ]
-KINDS = ["root"] * 16 + ["map"] * 14 + ["linear"] * 16 + ["no root"] * 2 + ["no fixed point", "inconsistent"]
+# Those with no root are few, since each takes as long as thirty of the others.
+KINDS = ["root"] * 34 + ["map"] * 30 + ["linear"] * 32 + ["no root"] * 2 + ["no fixed point", "inconsistent"]
 ACCURACY = 1e-5  # of each unknown, in its own units
 
 
@@ -44,10 +45,10 @@ def mixing(rng, n):
     return 0.6 * full / np.linalg.norm(full, 2)
 
 
-def attempt(seed):
+def attempt(seed, kind=None):
     """The kind of the problem, the result, and its answer and true root in the unknowns' own units."""
     rng = np.random.default_rng(seed)
-    kind = KINDS[rng.integers(len(KINDS))]
+    kind = kind or KINDS[rng.integers(len(KINDS))]
     n = rng.choice([1, 2, 3, 5, 8, 20, 60], p=[0.15, 0.3, 0.25, 0.15, 0.1, 0.04, 0.01])
     rows, units = 10 ** (rng.uniform(-12, 12, (2, n)) * rng.choice([0, 0.5, 1, 1], (2, 1)))
     answer = rng.choice([-1, 1], n) * rng.uniform(0.5, 2, n) * (rng.random(n) > 0.05)
@@ -81,8 +82,8 @@ def attempt(seed):
     return kind, result, result.x / units, answer if kind in ("root", "map", "linear") else None
 
 
-def outcome(seed):
-    kind, result, found, answer = attempt(seed)
+def outcome(seed, kind=None):
+    kind, result, found, answer = attempt(seed, kind)
     if not result.success:
         return kind, "refused" if answer is None else "missed"
     return kind, "solved" if answer is not None and abs(found - answer).max() <= ACCURACY else "wrong"
@@ -90,8 +91,8 @@ def outcome(seed):
 
 if __name__ == "__main__":
     tally = Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        tally[last := outcome(seed)] += 1
+    for seed in range(*map(int, sys.argv[1:3])):
+        tally[last := outcome(seed, *sys.argv[3:])] += 1
         if last[1] in ("wrong", "missed"):
             print(seed, *last, flush=True)
     print(*(f"{count} {kind}: {word}" for (kind, word), count in sorted(tally.items())), sep="\n")

@@ -16,9 +16,19 @@ def second_difference(n):
     return sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
 
 
-@pytest.mark.parametrize("first", range(0, 400, 50))
-def test_scaled_problems_are_solved_or_refused(first):
-    outcomes = {seed: scaled_problems.outcome(seed)[1] for seed in range(first, first + 50)}
+@pytest.mark.parametrize(
+    ("kind", "count"),
+    [
+        ("root", 120),
+        ("map", 80),
+        ("linear", 80),
+        ("no root", 30),
+        ("no fixed point", 20),
+        ("inconsistent", 20),
+    ],
+)
+def test_scaled_problems_are_solved_or_refused(kind, count):
+    outcomes = {seed: scaled_problems.outcome(seed, kind)[1] for seed in range(count)}
     assert {seed: word for seed, word in outcomes.items() if word not in ("solved", "refused")} == {}
 
 

@@ -31,6 +31,7 @@ class NonlinearExaminer(Examiner):
         self._start, self._trail = start, Trail(gate, start)
         self._cold_target: float | None = None  # for a warm start, once that has been looked into
         self._is_suspect = False  # of running away
+        self._is_wary = False  # some unknown is hardly felt, so only rounding can tell what it does
         self._is_settled = False  # at the last move
         self._sizes: Array = None  # of the unknowns, at the start or when the target was first met
         # What was found at earlier looks, and at what merit. A look is repeated once it could differ.
@@ -192,10 +193,10 @@ class NonlinearExaminer(Examiner):
         terms, straight = probes.response(point, self.rtol * xp.abs(point.x), _SLACK)
         if has_faded_equation(self.gate, self._start, point, terms == 0):
             return Evidence(runs_away=True)
-        is_plain = found.is_each_settled and probes.meets(point, straight)
+        is_plain = found.is_each_settled and not self._is_wary and probes.meets(point, straight)
         rounded = probes.rounding(point, terms, straight, may_probe=not is_plain)
         rounded = rounded if noise is None else xp.maximum(rounded, noise)
-        allowed = _Allowances(xp.maximum(straight, rounded), rounded)
+        allowed = _Allowances(rounded if self._is_wary else xp.maximum(straight, rounded), rounded)
         del straight, rounded
         found = self._judged(found, point, allowed)
         if not found.is_sound and (excused := self._excused(point, allowed, terms, is_nearly)):
@@ -209,7 +210,7 @@ class NonlinearExaminer(Examiner):
             ):
                 self._keep_spare(lenient, point)
         if found.is_sound and has_faded_unknown(self.gate, self._start, point, terms, found.is_rounded):
-            found, allowed = Evidence(runs_away=found.is_rounded), allowed._replace(balanced=allowed.rounded)
+            found, self._is_wary = Evidence(runs_away=found.is_rounded), True
         self._unmet = allowed, point.merit
         self._probing += self.gate.spent - began
         self._note_hidden(point, allowed.balanced, terms)

@@ -93,7 +93,7 @@ def has_faded_unknown(gate: Gate, start: Point, point: Point, terms: Array, is_r
     if space.total == 1 or not 0 < space.count(has_grown) <= gate.system.counts.nfev / 2:
         return False
     blur = 2 * grain(gate, point)
-    level = space.peak(space.only(terms > 0, (xp.abs(point.f) + blur) / terms)) / STRAIGHT + space.loose
+    level = (space.peak(space.only(terms > 0, (xp.abs(point.f) + blur) / terms)) + space.loose) / STRAIGHT**2
     unnoticed = level * terms + blur
     for index in np.flatnonzero(space.gather(xp.astype(has_grown, terms.dtype))):
         back = space.unit(int(index)) * way

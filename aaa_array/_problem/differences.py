@@ -49,18 +49,23 @@ def _column(gate: Gate, point: Point, f: Host, direction: Array, width: float, i
 
     def slope(h: float) -> Host:
         change = gate.space.gather(gate.change(point, h * direction))
-        if np.isfinite(change).all():
-            return change / h
-        change = gate.space.gather(gate.change(point, -h * direction))
-        return change / -h if np.isfinite(change).all() else np.zeros_like(f)
+        return (
+            change / h
+            if np.isfinite(change).all()
+            else gate.space.gather(gate.change(point, -h * direction)) / -h
+        )
 
     column, sizes, unit, was_blind = slope(width), np.abs(f), math.sqrt(gate.precision), is_blind
     for _ in range(RESIZES + 1):
         changes = np.abs(column) * width
-        if not gate.is_resolved(changes, sizes).any():
-            is_blind = width * RESIZE < unit  # a tiny unknown that F does not feel tells nothing of its scale
-            width = unit if is_blind and not was_blind else width * RESIZE
-            column, is_blind, was_blind = slope(width), is_blind and not was_blind, True
+        if not np.isfinite(column).all():
+            width /= RESIZE
+            column = slope(width)
+        elif not gate.is_resolved(changes, sizes).any():
+            # A tiny unknown that F does not feel tells nothing of its scale.
+            is_blind = width * RESIZE < unit and not was_blind
+            width, was_blind = unit if is_blind else width * RESIZE, True
+            column = slope(width)
         elif is_blind and ((sizes > 0) & (sizes < RESIZE * changes)).any():
             width /= RESIZE
             narrow = slope(width)
