@@ -118,7 +118,8 @@ def solve(
         An approximation to A^-1, or "jacobi", "ilu", "lu" or "amg".
     rtol, atol : float, optional
         Success means an evaluated ``|A x - b| <= max(atol, rtol * |b|)``. If one is given the other is 0.
-        If neither is, `rtol` is sqrt(eps).
+        If neither is, `rtol` is sqrt(eps), and with `A` as a matrix each equation must also hold on its own
+        scale.
     maxiter : int, optional
         A bound on the updates; ``1000 + 20 n`` by default.
     safeguard : bool

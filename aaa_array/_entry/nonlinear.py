@@ -50,7 +50,7 @@ def root(
     """Solve F(x) = 0.
 
     With the default method an update costs one evaluation of F, or one product with J, and
-    O(memory * n) operations. Storage is at most ``3 * memory + 12`` vectors.
+    O(memory * n) operations. Storage is about ``3 * memory + 12`` vectors.
 
     Parameters
     ----------
@@ -79,7 +79,8 @@ def root(
         False takes the method's full steps, as published.
     rtol, atol : float, optional
         Success means an evaluated ``|F(x)| <= max(atol, rtol * |F(x0)|)``. If one is given the other
-        is 0. If neither is, `rtol` is sqrt(eps) and x must also have settled.
+        is 0. If neither is, `rtol` is sqrt(eps), and each equation must hold and each unknown have settled
+        on its own scale.
     maxiter, maxfev : int, optional
         Bounds on the moves of x (20,000 by default) and on the calls of `fun`.
     callback : callable, optional
@@ -135,8 +136,8 @@ def fixed_point(
     """Solve x = func(x).
 
     The options and the cost are those of `root` for F(x) = x - func(x). `jac`, `jvp` and `vjp` are
-    derivatives of `func`; `M`, `B0` and the result refer to F. Where a step would head for a fixed point
-    that repels plain iteration, plain steps are taken first.
+    derivatives of `func`; `M`, `B0` and the result refer to F. Without `M`, steps are steered away from
+    fixed points that repel plain iteration, and keep the linear totals that `func` keeps.
 
     Examples
     --------
