@@ -57,6 +57,7 @@ def attempt(seed, kind=None):
     ]
     small, rising, never = mixing(rng, n), RISING[rng.integers(len(RISING))], rng.choice(NEVER_ZERO)
     a, odd = np.eye(n) + small, rng.integers(n)
+    start[odd] = np.clip(start[odd], -3, 3)  # further out, exp(-y^2) is a root to the tolerance already
 
     def terms(x):
         values = rising(x / units) - rising(answer)

@@ -32,7 +32,7 @@ class NonlinearExaminer(Examiner):
         self._cold_target: float | None = None  # for a warm start, once that has been looked into
         self._is_suspect = False  # of running away
         self._is_wary = False  # some unknown is hardly felt, so only rounding can tell what it does
-        self._is_settled = False  # at the last move
+        self._unsettled: Array = None  # a mask of the unknowns, if x as a whole settled at the last move
         self._sizes: Array = None  # of the unknowns, at the start or when the target was first met
         # What was found at earlier looks, and at what merit. A look is repeated once it could differ.
         self._unmet: tuple[_Allowances, float] | None = None
@@ -52,7 +52,7 @@ class NonlinearExaminer(Examiner):
             return Evidence(is_small=is_small, is_stalled=True, is_rounded=point.norm == 0)
         self._follow_scales()
         self._trail.add(point)
-        self._is_settled = False
+        self._unsettled = None
         if self._runs_away(point, previous, is_small):
             return Evidence(runs_away=True)
         if not self.is_strict:
@@ -65,8 +65,9 @@ class NonlinearExaminer(Examiner):
             return self._with_equations(replace(found, is_stalled=True), point)
         if (errors := self._errors(point, previous)) is None:
             return found
-        self._is_settled, loose = True, math.sqrt(self.rtol) * self.space.xp.abs(point.x)
-        found = replace(found, is_settled=True, is_each_settled=not self.space.anywhere(errors > loose))
+        loose = self.space.loose * self.space.xp.abs(point.x)
+        self._unsettled = errors > loose
+        found = replace(found, is_settled=True, is_each_settled=not self.space.anywhere(self._unsettled))
         is_nearly = not self.space.anywhere(errors > loose + self._negligible(point))
         return self._with_equations(found, point, is_nearly) if self._may_pass(point, is_nearly) else found
 
@@ -109,7 +110,7 @@ class NonlinearExaminer(Examiner):
     def _zero_masks(self, point: Point, is_final: bool) -> list[tuple[Array, bool]]:
         """Unknowns that have all but vanished; and, flagged, those that shrink in a slow run."""
         space, xp, masks = self.space, self.space.xp, []
-        if self._sizes is not None and (is_final or self._is_settled):
+        if self._sizes is not None and (is_final or self._unsettled is not None):
             masks += [
                 (xp.abs(point.x) < size, False) for size in (self.rtol * self._sizes, self._negligible(point))
             ]
@@ -129,7 +130,13 @@ class NonlinearExaminer(Examiner):
             change, bend = gate.bend(end, _SMALL * way)
             if space.norm(bend) < space.norm(change) / 2:
                 return None
-        found = self._with_equations(Evidence(is_small=True, is_stalled=True), end)
+        is_settled = self._unsettled is not None and not space.anywhere(self._unsettled & ~mask)
+        found = Evidence(is_small=True, is_stalled=True, is_settled=is_settled, is_each_settled=is_settled)
+        began, (terms, allowed) = gate.spent, self._allowances(end, is_settled)
+        found = self._judged(found, end, allowed)
+        if found.is_sound and self._has_faded(end, terms, found.is_rounded):
+            return None
+        self._probing += gate.spent - began
         return (found, end) if found.is_sound else None
 
     def _note_sizes(self, point: Point) -> None:
@@ -189,15 +196,10 @@ class NonlinearExaminer(Examiner):
         self, found: Evidence, point: Point, is_nearly: bool = False, noise: Array = None
     ) -> Evidence:
         """`is_nearly` means that each unknown has settled, or is small enough to count as 0."""
-        xp, probes, began, self._unmet = self.space.xp, self.probes, self.gate.spent, None
-        terms, straight = probes.response(point, self.rtol * xp.abs(point.x), _SLACK)
+        began, self._unmet = self.gate.spent, None
+        terms, allowed = self._allowances(point, found.is_each_settled, noise)
         if has_faded_equation(self.gate, self._start, point, terms == 0):
             return Evidence(runs_away=True)
-        is_plain = found.is_each_settled and not self._is_wary and probes.meets(point, straight)
-        rounded = probes.rounding(point, terms, straight, may_probe=not is_plain)
-        rounded = rounded if noise is None else xp.maximum(rounded, noise)
-        allowed = _Allowances(rounded if self._is_wary else xp.maximum(straight, rounded), rounded)
-        del straight, rounded
         found = self._judged(found, point, allowed)
         if not found.is_sound and (excused := self._excused(point, allowed, terms, is_nearly)):
             lenient = self._judged(replace(found, is_each_settled=is_nearly), point, excused)
@@ -215,6 +217,23 @@ class NonlinearExaminer(Examiner):
         self._probing += self.gate.spent - began
         self._note_hidden(point, allowed.balanced, terms)
         return found
+
+    def _allowances(
+        self, point: Point, is_each_settled: bool, noise: Array = None
+    ) -> tuple[Array, _Allowances]:
+        """The response of each equation to a relative change of rtol in x, and what it is allowed."""
+        xp, probes = self.space.xp, self.probes
+        terms, straight = probes.response(point, self.rtol * xp.abs(point.x), _SLACK)
+        is_enough = is_each_settled and not self._is_wary and probes.meets(point, straight)
+        rounded = probes.rounding(point, terms, straight, may_probe=not is_enough)
+        rounded = rounded if noise is None else xp.maximum(rounded, noise)
+        return terms, _Allowances(rounded if self._is_wary else xp.maximum(straight, rounded), rounded)
+
+    def _has_faded(self, point: Point, terms: Array, is_rounded: bool) -> bool:
+        gate, start = self.gate, self._start
+        return has_faded_equation(gate, start, point, terms == 0) or has_faded_unknown(
+            gate, start, point, terms, is_rounded
+        )
 
     def _excused(
         self, point: Point, allowed: _Allowances, terms: Array, is_nearly: bool

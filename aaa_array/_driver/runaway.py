@@ -70,14 +70,14 @@ def has_faded_equation(gate: Gate, start: Point, point: Point, suspects: Array) 
     suspects, blur = suspects & (point.f == 0) & (start.f != 0), grain(gate, point)
     if not space.anywhere(suspects):
         return False
-    if gate.system.equations.is_fixed_point:  # each equation has an unknown of its own
-        sizes, way = xp.abs(point.x), space.only(suspects, way)
-        is_lost = (space.eps * sizes > STRAIGHT * xp.abs(start.f)) & (_NEARBY * sizes > xp.abs(start.x))
-        if space.anywhere(suspects & is_lost):
-            return True
+    is_map, sizes = gate.system.equations.is_fixed_point, xp.abs(point.x)
+    way = space.only(suspects, way) if is_map else way  # each equation of a map has an unknown of its own
     for share in (_NEARBY, _NEARBY**2):  # from a far start, the first may hit another root
         if space.anywhere(suspects):
             suspects = suspects & (xp.abs(gate.change(point, share * way)) <= blur)
+    is_lost = (math.sqrt(space.eps) * sizes > xp.abs(start.f)) & (_NEARBY * sizes > xp.abs(start.x))
+    if is_map and space.anywhere(suspects & is_lost):
+        return True
     unnoticed = xp.where(suspects, blur, xp.full_like(blur, math.inf))
     return space.anywhere(suspects) and _fades(gate, start, point, way, unnoticed)
 
@@ -107,7 +107,7 @@ def has_faded_unknown(gate: Gate, start: Point, point: Point, terms: Array, is_r
 def _fades(
     gate: Gate, start: Point, point: Point, way: Array, unnoticed: Array, is_sure: bool = True
 ) -> bool:
-    """Whether F, on the way back to the start, is still tiny just beyond where it first stirs.
+    """Whether F, on the way back to the start, is still tiny, or has hardly grown, just beyond where it stirs.
 
     At the edge of a region of true roots, as that of max(x, 0), it has a slope. Unless `is_sure`, it is
     enough that F stirs at all.
@@ -129,4 +129,6 @@ def _fades(
         stirs, rests = (middle, rests) if is_stirred else (stirs, middle)
         if rests - stirs < _NEARBY * rests:
             break
-    return space.anywhere(watched & (change(stirs * (1 - _NEARBY / STRAIGHT)) <= _TINY * far))
+    beyond = change(stirs * (1 - _NEARBY / STRAIGHT))
+    is_gentle = (STRAIGHT * beyond <= unnoticed) & (STRAIGHT**2 * far > unnoticed)
+    return space.anywhere(watched & (is_gentle | (beyond <= _TINY * far)))

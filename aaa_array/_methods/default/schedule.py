@@ -155,8 +155,9 @@ class Schedule:
     @property
     def _needs_scales(self) -> bool:
         """Whether the merit is blind to some equation, or has fallen too far for its weights to hold."""
-        is_outworn = self.point.merit < self.run.space.tight * self._weighed_merit
-        return is_outworn or (self.run.examiner.is_hiding and self._may_rescale)
+        space, merit = self.run.space, self.point.merit
+        is_outworn = merit < space.tight * self._weighed_merit
+        return is_outworn or (self.run.examiner.is_hiding and merit < space.loose * self._scaled_merit)
 
     @property
     def _may_rescale(self) -> bool:
@@ -169,7 +170,7 @@ class Schedule:
         if self._may_rescale:
             rows, columns = own_scales(gate, self.point, self.run.rng)
             weighed = space.xp.abs(gate.rows.apply(space.cast(rows)))
-            if self._needs_scales or spread(space, weighed) >= BAD_SPREAD:
+            if self.run.examiner.is_hiding or spread(space, weighed) >= BAD_SPREAD:
                 self._rescale(rows, columns)
                 return True
             self._scaled_merit = self.point.merit
