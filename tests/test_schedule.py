@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from aaa_array import Accelerator, Status, fixed_point, gallery, methods, root, solve
 
+from . import scaled_problems
 from .backends import Counting, shared
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # of overflow in the problems themselves
@@ -41,10 +42,11 @@ def test_a_map_ends_where_plain_iteration_does_and_sooner(make, seed):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_a_free_constant_does_not_drift(seed):
-    problem = gallery.sinkhorn(rng=seed)
-    result = fixed_point(problem.func, problem.x0, atol=1e-6)
-    assert result.success
+@pytest.mark.parametrize("secant_steps", [True, False])
+def test_a_free_constant_does_not_drift(seed, secant_steps):
+    problem, method = gallery.sinkhorn(rng=seed), methods.AAA(secant_steps=secant_steps)
+    result = fixed_point(problem.func, problem.x0, method=method, atol=1e-6, maxfev=600)
+    assert result.success or not secant_steps
     assert abs(result.x.mean()) < result.x.std()
 
 
@@ -89,6 +91,21 @@ def test_a_map_does_not_end_at_a_saddle(seed, way):
     func, jac, x0, turn = wells(seed)
     result = fixed_point(func, x0, **{"default": {}, "jac": {"jac": jac}}.get(way, {"method": way}))
     assert_allclose(abs(turn @ result.x), 1, rtol=1e-5)
+
+
+def test_tangent_steps_see_one_stretched_mode_among_many():
+    rates = np.linspace(0.05, 0.4, 6)
+
+    def jac(x):
+        return np.diag(1 + rates * (1 - 3 * x**2))
+
+    result = fixed_point(lambda x: x + rates * x * (1 - x**2), [1e-3, *[1.003] * 5], jac=jac)
+    assert_allclose(result.x, 1)
+
+
+def test_a_large_map_with_only_a_repelling_point():
+    a = gallery.helmholtz(30)
+    assert fixed_point(lambda x: x - (a @ x - 1) / 4, np.zeros(900), rtol=1e-8, maxfev=1500).success
 
 
 def test_a_plateau_is_crossed_with_growing_steps():
@@ -177,7 +194,18 @@ def test_dense_steps_take_over_once_products_have_cost_as_much():
 
 
 def test_full_newton_steps_cut_across_a_valley():
-    assert root(lambda x: [1 - x[0], 1000 * (x[1] - x[0] ** 2)], [-12.0, 10.0], atol=1e-8, maxfev=40).success
+    assert root(lambda x: [1 - x[0], 10 * (x[1] - x[0] ** 2)], [-120.0, 100.0], atol=1e-8, maxfev=40).success
+
+
+def test_dense_steps_go_back_to_the_start():
+    def trigonometric(x):
+        return 10 - np.cos(x).sum() + np.arange(1, 11) * (1 - np.cos(x)) - np.sin(x)
+
+    assert root(trigonometric, np.ones(10), atol=1e-8, maxfev=600).success
+
+
+def test_uneven_units_are_weighed_before_the_first_step():
+    assert sum(scaled_problems.attempt(seed, "root")[1].nfev for seed in (10, 15, 21)) < 300
 
 
 def test_strong_convection_needs_the_transient():

@@ -107,7 +107,7 @@ def has_faded_unknown(gate: Gate, start: Point, point: Point, terms: Array, is_r
 def _fades(
     gate: Gate, start: Point, point: Point, way: Array, unnoticed: Array, is_sure: bool = True
 ) -> bool:
-    """Whether F, on the way back to the start, is still tiny, or has hardly grown, just beyond where it stirs.
+    """Whether F, on the way back to the start, is tiny or has hardly grown just beyond where it stirs.
 
     At the edge of a region of true roots, as that of max(x, 0), it has a slope. Unless `is_sure`, it is
     enough that F stirs at all.

@@ -33,7 +33,7 @@ class Schedule:
         self.run, self.gate, self.point, self._secant_steps = run, run.gate, run.start, secant_steps
         has_m = not is_identity(preconditioner.current) or preconditioner.name is not None
         self.setting = Setting(run, preconditioner, limit, run.system.equations.is_fixed_point and not has_m)
-        self._is_inspected = self._has_restarted = False
+        self._is_inspected = False
         self._scaled_merit = math.inf  # when the scales were last set for want of progress
         self._weighed_merit = 0.0  # when they were last set at all
         self._jumps = itertools.cycle(_JUMPS)
@@ -174,12 +174,6 @@ class Schedule:
                 self._rescale(rows, columns)
                 return True
             self._scaled_merit = self.point.merit
-        if gate.rescalings and not self._has_restarted:  # those scales came from a point that led nowhere
-            self._has_restarted = True
-            self._rescale(*own_scales(gate, self.run.start, self.run.rng))
-            self.point = gate.weigh(self.run.start)
-            self._scaled_merit = self.point.merit
-            return True
         if not self.setting.attracts:
             return False
         self.setting = replace(self.setting, attracts=False)

@@ -62,9 +62,8 @@ def table(setting: Setting, secant_steps: bool) -> list[Row]:
     elif setting.is_tiny:
         opens = secant_steps and not is_given
         rows = [
-            (opens,      Row(SecantStage,    best,  0,                 min(n, _MEDIUM),  _LONG)),
+            (opens,      Row(SecantStage,    best,  0,                 min(n, _MEDIUM), _LONG)),
             (True,       Row(DenseStage,     best,  dense + _FAST,     _SHORT,          2 * _SHORT)),
-            (n > 1,      Row(TransientStage, start, _SLOW,             _MEDIUM,         _LONG)),
             (opens,      Row(DenseStage,     start, STUCK,             _SHORT,          _SHORT)),
         ]
     else:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._factors.lowrank import inverse_model
 from ..._factors.memory import Memory
 from ..._problem.derivatives import jacobian_at
-from ..._problem.gate import CLEAN, STRAIGHT
+from ..._problem.gate import STRAIGHT
 from ..._problem.system import Point
 from ..._vectors.arrays import Array
 from ..._vectors.maps import Deferred, Map, compose, is_identity
@@ -149,18 +149,16 @@ class TangentStage:
                 self._jacobian = None
 
     def _strays(self, step: Array, predicted: float) -> bool:
-        """Whether the step opposes the map, or cancels a mode that the map stretches or ignores.
+        """Whether the step cancels a mode that the map stretches, or goes far for less than a digit.
 
-        A lone Ritz value far below the rest may stand for a free direction. If not, secant steps find it.
+        The latter runs along directions that the map all but ignores.
         """
-        space, memory, weigh = self.gate.space, self.memory, self.gate.rows.apply
-        is_idle = predicted > STRAIGHT * self._base.merit and self._is_long(step)  # long, yet gains no digit
-        if is_idle or space.dot(weigh(self._base.f), weigh(step)).real > 0:
+        if predicted > STRAIGHT * self._base.merit and self._is_long(step):
             return True
-        values, vectors = np.linalg.eig(memory.projected())
-        misfit, sizes = np.abs(memory.hessenberg[-1:, -1:].sum() * vectors[-1]), np.sort(np.abs(values))
-        is_stretched = values.real < -misfit - math.sqrt(space.eps) * sizes[-1] / STRAIGHT
-        return bool(is_stretched.any() or (sizes[:1] < CLEAN * sizes[1:2]).any())
+        values, vectors = np.linalg.eig(self.memory.projected())
+        misfit = np.abs(self.memory.hessenberg[-1:, -1:].sum() * vectors[-1])
+        noise = math.sqrt(self.gate.space.eps) * np.abs(values).max() / STRAIGHT
+        return bool((values.real < -misfit - noise).any())
 
     def _is_long(self, step: Array) -> bool:
         return self.gate.length(step) > self.gate.size(self.point)
