@@ -105,7 +105,7 @@ def test_tangent_steps_see_one_stretched_mode_among_many():
 
 def test_a_large_map_with_only_a_repelling_point():
     a = gallery.helmholtz(30)
-    assert fixed_point(lambda x: x - (a @ x - 1) / 4, np.zeros(900), rtol=1e-8, maxfev=1500).success
+    assert fixed_point(lambda x: x - (a @ x - 1) / 4, np.zeros(900), rtol=1e-8, maxfev=500).success
 
 
 def test_a_plateau_is_crossed_with_growing_steps():
@@ -137,7 +137,7 @@ def test_few_plain_steps_where_plain_iteration_diverges(method, slope):
         while norm((value := func(x)) - x) > 1e-10 and func.calls < 150:
             x = accelerator.step(x, value)
         assert_allclose(x, 1)
-    assert fixed_point(func, np.zeros(3), method=method, maxfev=150).success
+    assert fixed_point(func, np.zeros(3), method=method, maxfev=200).success
 
 
 # Residuals

@@ -19,13 +19,14 @@ class Turn:
 
     def __init__(self, row: Row, origin: Point, spent: int) -> None:
         self.row, self.first_merit, self.best, self.is_stuck = row, origin.merit, origin, False
+        self.is_lost = False
         self._marks = deque([(spent, origin.merit)], row.patience + 1)
 
     def add(self, move: Move | None, spent: int) -> None:
-        marks = self._marks
+        marks, self.is_lost = self._marks, bool(move and move.is_lost)
         if move and move.is_escape:
             marks.clear()
-        if move and (move.is_escape or move.point.merit < self.best.merit):
+        if move and (move.is_escape or move.is_lost or move.point.merit < self.best.merit):
             self.best = move.point
         if move is None:
             marks.append((spent, self.best.merit))

@@ -78,6 +78,8 @@ class Schedule:
             self._accounts = [Account(a.row) if a.row.origin is Origin.BEST else a for a in self._accounts]
         if self._needs_scales:
             self._rescale(*own_scales(self.gate, self.point, self.run.rng))
+        elif turn.is_lost:
+            self._let_plain_iteration_decide()
         elif turn.is_barren:
             self._diagnose()
 
@@ -88,7 +90,7 @@ class Schedule:
         loyalty = _LOYALTY if tried else 1.0
         run.use_model(self.setting.preconditioner.current)  # frees the memory of the turn before
         stage = turn.row.stage(self.setting, turn.best)
-        while not (turn.is_stuck or self._needs_scales):
+        while not (turn.is_stuck or turn.is_lost or self._needs_scales):
             move = stage.step(min((rival.price for rival in tried), default=math.inf))
             if move and move.kind:
                 run.move(move.point, move.kind)
@@ -174,6 +176,18 @@ class Schedule:
                 self._rescale(rows, columns)
                 return True
             self._scaled_merit = self.point.merit
+        return self._stop_attracting()
+
+    def _let_plain_iteration_decide(self) -> None:
+        """Escapes have led nowhere. Unless plain iteration does better, any fixed point will do."""
+        before = self.point.merit
+        for account in self._accounts:
+            if account.row.stage is PlainStage and not account.turns:
+                self._take_turn(account)
+        if not self.point.merit < before / 2:
+            self._stop_attracting()
+
+    def _stop_attracting(self) -> bool:
         if not self.setting.attracts:
             return False
         self.setting = replace(self.setting, attracts=False)

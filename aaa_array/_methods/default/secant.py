@@ -29,5 +29,6 @@ class SecantStage:
         while not iteration.failures:
             if iteration.receive(self.gate.evaluate(iteration.propose(), self.model.measure)):
                 is_escape = self.attracts and iteration.escape.is_under_way
-                return Move(iteration.point, iteration.kind, is_escape=is_escape)
+                is_lost = self.attracts and not iteration.escape.is_allowed
+                return Move(iteration.point, iteration.kind, is_escape=is_escape, is_lost=is_lost)
         return None

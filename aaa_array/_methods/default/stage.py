@@ -42,6 +42,7 @@ class Move(NamedTuple):
     kind: str | None
     holds: bool = False  # the model in hand still pays, so this is no time to judge the stage
     is_escape: bool = False  # it leaves a repelling point, so earlier residuals are no measure of progress
+    is_lost: bool = False  # every attempt at such an escape has led nowhere
 
 
 class Stage(Protocol):
