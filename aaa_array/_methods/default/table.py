@@ -50,6 +50,7 @@ def table(setting: Setting, secant_steps: bool) -> list[Row]:
     has_secant = secant_steps and (whole or setting.limit >= _SECANT_MEMORY)
     first, second = (_SLOW, 0) if is_given else (0, _QUICK)  # secant steps, and those that use J
     dense = n / _DIGITS_PER_JACOBIAN
+    solve = n if whole else _DIGITS_PER_JACOBIAN * math.sqrt(n)  # on a mesh, a digit takes sqrt(n) products
     best, start = Origin.BEST, Origin.START
     # fmt: off
     #        open if         stage           from   guess              window           patience
@@ -71,9 +72,9 @@ def table(setting: Setting, secant_steps: bool) -> list[Row]:
             (has_secant, Row(SecantStage,    best,  first,             _LONG // 2,      _LONG)),
             (True,       Row(TangentStage,   best,  second,            _SHORT,          _MEDIUM)),
             (whole,      Row(DenseStage,     best,  dense,             1,               _SHORT, wait=n / 2)),
-            (True,       Row(TransientStage, start, _SLOW + whole * n, _MEDIUM,         2 * _LONG)),
-            (whole,      Row(DenseStage,     start, STUCK + n,         1,               _SHORT)),
-            (not whole,  Row(TangentStage,   start, STUCK,             _SHORT,          _MEDIUM)),
+            (True,       Row(TransientStage, start, _SLOW + solve,     _MEDIUM,         2 * _LONG)),
+            (whole,      Row(DenseStage,     start, STUCK + solve,     1,               _SHORT)),
+            (not whole,  Row(TangentStage,   start, STUCK + solve,     _SHORT,          _MEDIUM)),
         ]
     # fmt: on
     return [
