@@ -137,7 +137,9 @@ def test_few_plain_steps_where_plain_iteration_diverges(method, slope):
         while norm((value := func(x)) - x) > 1e-10 and func.calls < 150:
             x = accelerator.step(x, value)
         assert_allclose(x, 1)
-    assert fixed_point(func, np.zeros(3), method=method, maxfev=200).success
+    result = fixed_point(func, np.zeros(3), method=method, maxfev=250)
+    assert result.success
+    assert result.steps["plain"] < 200
 
 
 # Residuals

@@ -117,6 +117,10 @@ class Memory:
         a, _, rho = self._orthonormalise(r, 0)
         return a, rho
 
+    def end_cycle(self) -> None:
+        """Free the copy of the next direction. No update may follow until a new cycle starts."""
+        self._direction: Array = None
+
     def extend(self, product: Product) -> Host | None:
         """Take the residual as a direction. Returns the new column of T, or None if J v is not finite."""
         j = self.fresh
@@ -222,6 +226,7 @@ class Memory:
         `extra` gives the three leading rows and the next residual as weights on all rows, so that one
         pass writes everything. Its leading columns may be left out while those rows are unset.
         """
+        self.end_cycle()
         h = self.projected()
         q = small.orthonormal([*small.slow_modes(h, modes), *steps], len(h))
         q = q[:, : _most_kept(self.limit)]

@@ -20,11 +20,11 @@ class Differences:
         gate, point, base = self.gate, self.point, self.gate.width(self.point)
         for resizes in range(RESIZES):
             self._width = base * RESIZE**resizes
-            change = gate.change(point, v * (self._width / length))
+            change = gate.change_along(point, v, self._width / length)
             size = gate.space.norm(change)
             if size == math.inf:
                 self._width = -self._width
-                return gate.change(point, v * (self._width / length))
+                return gate.change_along(point, v, self._width / length)
             if gate.is_resolved(size, point.norm):
                 break
         return change
@@ -34,7 +34,7 @@ class Differences:
         if not 0 < length < math.inf:
             return v
         if self._width:
-            change = self.gate.change(self.point, v * (self._width / length))
+            change = self.gate.change_along(self.point, v, self._width / length)
         else:
             change = self._first_change(v, length)
         change *= length / self._width

@@ -115,6 +115,12 @@ class Gate:
     def change(self, point: Point, shift: Array) -> Array:
         return self.system.residual(point.x + shift) - point.f
 
+    def change_along(self, point: Point, v: Array, t: float) -> Array:
+        """`change` for the shift t v, with one vector less."""
+        shifted = v * t
+        shifted += point.x
+        return self.system.residual(shifted) - point.f
+
     def bend(self, point: Point, shift: Array) -> tuple[Array, Array]:
         """The change in F, and its departure from a line. The sides are unequal, lest any odd F pass."""
         change = self.change(point, shift)

@@ -51,7 +51,7 @@ class TangentStage:
             self._forcing = _LARGEST_FORCING
         self._jacobian: Map | None = None
         self._correction: Correction | None = None
-        self._least = point.merit
+        self._least, self._has_room = point.merit, setting.is_whole or setting.limit >= _ROOM_TO_KEEP
         self._error = 0.0  # of the linear model, at the last move
 
     def step(self, rival_price: float) -> Move | None:
@@ -82,6 +82,8 @@ class TangentStage:
         step, predicted = self._solve(correction, share * point.merit, rival_price)
         if self.setting.attracts and share > STRAIGHT and self._is_long(step):
             step, predicted = self._solve(correction, STRAIGHT * point.merit, rival_price)
+        if not self._has_room:
+            self.memory.end_cycle()
         if not predicted < point.merit or (self.setting.attracts and self._strays(step, predicted)):
             return None
         if not self.guarded:
@@ -140,8 +142,7 @@ class TangentStage:
         self._error = trial.merit
         if trial.merit < 2 * predicted:
             self._error = gate.space.norm(correction.least_residual() + gate.rows.apply(trial.f))
-        has_room = self.setting.is_whole or self.memory.limit >= _ROOM_TO_KEEP
-        if is_stale or correction.is_exhausted or not has_room or self._error > STRAIGHT * trial.merit:
+        if is_stale or correction.is_exhausted or not self._has_room or self._error > STRAIGHT * trial.merit:
             self._correction = None
             # The next step with this J would leave about twice the share that this one did.
             is_dear = callable(gate.system.equations.jac)
