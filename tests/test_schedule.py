@@ -199,6 +199,16 @@ def test_full_newton_steps_cut_across_a_valley():
     assert root(lambda x: [1 - x[0], 10 * (x[1] - x[0] ** 2)], [-120.0, 100.0], atol=1e-8, maxfev=40).success
 
 
+def test_a_dogleg_whose_slope_is_lost_in_rounding():
+    from aaa_array._methods.default.dense import Dogleg
+
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        left = np.linalg.qr(rng.standard_normal((3, 3)))[0]
+        path = Dogleg(left[:, :2] @ rng.standard_normal((2, 3)), left[:, 2])
+        assert norm(path.step(1e-30)) <= 1.001e-30
+
+
 def test_dense_steps_go_back_to_the_start():
     def trigonometric(x):
         return 10 - np.cos(x).sum() + np.arange(1, 11) * (1 - np.cos(x)) - np.sin(x)

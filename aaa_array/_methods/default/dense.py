@@ -29,7 +29,8 @@ class Dogleg:
         slope = -jacobian.conj().T @ (f / small.norm(f))
         self._down = slope / (small.norm(slope) or 1.0)
         image = jacobian @ self._down
-        self._corner = -np.vdot(image, f).real / (small.norm(image) ** 2 or 1.0)
+        length = small.norm(image) or 1.0
+        self._corner = max(-np.vdot(image / length, f).real, 0.0) / length  # rounding may flip a tiny slope
 
     def solve(self, rhs: Host) -> Host:
         x = small.solve(self.jacobian, rhs)
