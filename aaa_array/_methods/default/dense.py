@@ -30,7 +30,7 @@ class Dogleg:
         self._down = slope / (small.norm(slope) or 1.0)
         image = jacobian @ self._down
         length = small.norm(image) or 1.0
-        self._corner = max(-np.vdot(image / length, f).real, 0.0) / length  # rounding may flip a tiny slope
+        self._corner = max(-float(np.vdot(image / length, f).real), 0.0) / length  # rounding may flip it
 
     def solve(self, rhs: Host) -> Host:
         x = small.solve(self.jacobian, rhs)
