@@ -15,7 +15,7 @@ EXTRAS_lint = [lint]
 EXTRAS_bench = [bench]
 EXTRAS_gpu = [test,$(CUPY)]
 
-.venv-%/ready: pyproject.toml
+.venv-%/ready: pyproject.toml setup.py $(wildcard kernels/*)
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/python -m pip install --quiet --editable ".$(EXTRAS_$*)"
 	touch $@

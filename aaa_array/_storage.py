@@ -20,6 +20,7 @@ from ._problem.operators import Caller, UserOperator
 from ._problem.preconditioners import Factorised, Multigrid
 from ._vectors import maps
 from ._vectors.arrays import Host
+from ._vectors.compiled import packed
 from ._vectors.matrices import HostMatrix, Matrix, matrix_map
 from ._vectors.rows import Rows, allocate
 from ._vectors.space import Space
@@ -149,5 +150,5 @@ def _csr(space: Space, arrays: tuple[Host, Host, Host]) -> Any:
 
 def _rows(space: Space, block: Host) -> Rows:
     rows = allocate(space, 0)
-    rows.data, rows.count = block, len(block)
+    rows.data, rows.count = packed(block, space.dtype), len(block)
     return rows

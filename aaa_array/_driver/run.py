@@ -39,7 +39,7 @@ class Controls:
     rng: np.random.Generator
 
 
-class _Finished(Exception):
+class Finished(Exception):
     """Unwinds a method, with the point on which a success rests."""
 
     def __init__(self, ending: Ending, point: Point | None = None) -> None:
@@ -81,12 +81,13 @@ class Run:
         self._unsaved = unsaved
 
     def finish(self, ending: Ending) -> NoReturn:
-        raise _Finished(ending)
+        raise Finished(ending)
 
-    def count(self, kind: str, norm: float, x: Array | None) -> bool:
-        """Record an iteration, and show it. Returns whether the callback asked to stop."""
-        self.history.append(norm)
-        self.steps[kind] += 1
+    def count(self, kind: str, norms: list[float], x: Array | None) -> bool:
+        """Record iterations, and show the last. Returns whether the callback asked to stop."""
+        self.history += norms
+        self.steps[kind] += len(norms)
+        norm = norms[-1]
         if self._progress:
             self._progress.show(self.nit, norm)
         if self.controls.callback is None:
@@ -106,7 +107,7 @@ class Run:
         """
         if point.norm == math.inf:
             self.finish(Ending.DIVERGED)
-        stop = self.count(kind, point.norm, point.x)
+        stop = self.count(kind, [point.norm], point.x)
         previous = self.point
         self.confirm(point)
         if stop:
@@ -130,13 +131,13 @@ class Run:
 
     def _decide(self, evidence: Evidence, point: Point) -> None:
         if ending := verdict(evidence, self.examiner.is_strict):
-            raise _Finished(ending, point)
+            raise Finished(ending, point)
 
     def _take_shortcut(self, point: Point, is_final: bool) -> None:
         found = self.examiner.shortcut(point, is_final)
         ending = found and verdict(found[0], self.examiner.is_strict)
         if found and ending and ending.status is Status.CONVERGED:
-            raise _Finished(ending, found[1])
+            raise Finished(ending, found[1])
 
     def _watch(self, point: Point, previous: Point, patience: float) -> None:
         space, growth = self.space, point.norm / self.start.norm
@@ -219,7 +220,7 @@ class Run:
 def _outcome(action: Callable[[], None]) -> tuple[Ending, Point | None]:
     try:
         action()
-    except _Finished as finished:
+    except Finished as finished:
         return finished.ending, finished.point
     except OutOfEvaluations:
         return Ending.MAXFEV, None

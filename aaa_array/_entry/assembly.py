@@ -7,6 +7,7 @@ from .._driver.run import Run
 from .._factors.memory import rows_needed
 from .._methods.default.schedule import Schedule, as_published
 from .._methods.linear.method import LinearMethod
+from .._methods.linear.pace import Pace
 from .._methods.published.paper import DENSE_LIMIT, PaperMethod, require_dense
 from .._methods.published.rivals import run_secant
 from .._methods.secant import model as secant_model
@@ -112,12 +113,17 @@ def linear_method(options: Options, given: Preconditioner, is_reused: bool) -> C
         return nonlinear_method(options, given)
     kept: list[LinearMethod] = []
 
+    def make_pace(run: Run) -> Pace:
+        """Only the full memory carries modes to the next right-hand side, which saves dear products."""
+        is_free = options.memory is None and options.safeguard
+        if_cheap = is_free and not (is_reused and run.space.total <= _WHOLE_SIZE)
+        return Pace(if_cheap, is_free and not is_reused, run.rng)
+
     def method(run: Run) -> None:
         n = run.space.total
         if not kept:
-            adapt = options.memory is None and n > _CACHED_SIZE and options.safeguard and not is_reused
             preconditioner = _finish_preconditioner(options, given, run)
-            kept.append(LinearMethod(preconditioner, memory_limit(options, n), adapt, options.safeguard))
+            kept.append(LinearMethod(preconditioner, memory_limit(options, n), make_pace, options.safeguard))
         kept[0](run)
 
     return method

@@ -1,12 +1,13 @@
 """The factor list as a fixed linear map: what every method hands out."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._vectors.arrays import Array, Host
 from .._vectors.maps import Map, Scaling, compose, is_identity
 from .._vectors.rows import Rows, allocate
 from . import small
-from .memory import FIRST, Memory
 
 
 class LowRank(Map):
@@ -28,23 +29,38 @@ class LowRank(Map):
         return alpha * v + left.combine(self.start, core @ right.dots(self.start, self.start + len(core), v))
 
 
-def inverse_model(memory: Memory, preconditioner: Map) -> Map:
-    """C with C Y = M U, from a memory that is not used again.
+class Factors(NamedTuple):
+    """Directions U and their images Y = scale J M U, as weights on the rows from `start` on.
+
+    If U may miss the largest eigenvalues, `spectrum` is a small matrix that has them.
+    """
+
+    rows: Rows
+    start: int
+    u: Host
+    y: Host
+    scale: float
+    spectrum: Host | None = None
+    is_hermitian: bool = False  # J and M are known to be
+
+
+def inverse_model(factors: Factors, preconditioner: Map) -> Map:
+    """C with C Y = M U, from rows that are not used again.
 
     With c = H^-1 U^H v, it is C v = M (U c + (v - Y c) / sigma). When J and M are Hermitian, the form
     that projects on both sides is Hermitian too, and positive definite if they are.
     """
-    space, rows, stop = memory.space, memory.rows, memory.residual_row + 1
-    u, y = memory.directions(), memory.images()
-    if not memory.fresh:  # the residual's row may be unset
-        u, y, stop = u[:-1], y[:-1], stop - 1
+    rows, start, u, y = factors[:4]
+    space, stop = rows.space, start + len(u)
     if not u.size:
         return preconditioner
-    gram = rows.gram(FIRST, stop, rows, FIRST, stop)
-    if not np.isfinite(gram).all():
+    gram = rows.gram(start, stop, rows, start, stop)
+    lengths = np.sqrt(np.abs((u.T @ gram @ u).diagonal()))
+    if not (np.isfinite(gram).all() and lengths.all()):
         return preconditioner
+    u, y = u / lengths, y / lengths
     h = u.T @ gram @ y
-    spectrum = np.linalg.eigvals(h)
+    spectrum = np.linalg.eigvals(h if factors.spectrum is None else factors.spectrum)
     largest = spectrum[np.argmax(np.abs(spectrum))]
     sigma = float(abs(largest)) / 2 * (-1 if largest.real < 0 else 1)
     if not sigma:
@@ -53,12 +69,14 @@ def inverse_model(memory: Memory, preconditioner: Map) -> Map:
     right, metric = rows, gram
     if not is_identity(preconditioner):
         right = allocate(space, rows.count)
-        for i in range(FIRST, stop):
+        for i in range(start, stop):
             right.put(i, preconditioner.apply(space.copy(rows.get(i))))
-        metric = right.gram(FIRST, stop, rows, FIRST, stop)
+        metric = right.gram(start, stop, rows, start, stop)
     h_two_sided = u.T @ metric @ y
     # Differences of F leave errors near sqrt(eps) in H; the Hermitian form stays valid well above that.
-    hermitian = small.is_hermitian(metric, space.eps) and small.is_hermitian(h_two_sided, space.eps**0.6)
+    hermitian = factors.is_hermitian or (
+        small.is_hermitian(metric, space.eps) and small.is_hermitian(h_two_sided, space.eps**0.6)
+    )
     if hermitian:
         h = (h_two_sided + h_two_sided.conj().T) / 2
     else:
@@ -69,5 +87,5 @@ def inverse_model(memory: Memory, preconditioner: Map) -> Map:
     if hermitian:
         core += weights.conj().T @ (yy @ weights - y.conj().T) / sigma
         core = (core + core.conj().T) / 2
-    low_rank = LowRank(1 / sigma, rows, core, right, FIRST)
-    return compose(preconditioner, compose(Scaling(space, memory.scale), low_rank))
+    low_rank = LowRank(1 / sigma, rows, core, right, start)
+    return compose(preconditioner, compose(Scaling(space, factors.scale), low_rank))

@@ -12,16 +12,16 @@ and T is upper Hessenberg. So an update stores one vector and makes two passes. 
 """
 
 import math
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from .._vectors.arrays import Array, Host
+from .._vectors.maps import Map
 from .._vectors.rows import allocate
 from .._vectors.space import Space
 from . import small
-
-Product = Callable[[Array], Array]  # it may overwrite its argument, and may reuse its output buffer
+from .lowrank import Factors
 
 STEP, BEST_STEP, BEST_RESIDUAL, FIRST = range(4)
 
@@ -56,11 +56,12 @@ class Memory:
     def __init__(self, space: Space, limit: int) -> None:
         self.space, self.limit = space, limit
         self.rows = allocate(space, rows_needed(limit))
-        self.short = False  # H is tridiagonal: orthogonalise against the last two directions only
         most = _most_kept(limit)
         self._hessenberg = np.zeros((limit + 1, limit), space.host_dtype)  # T
         self._coupling = np.zeros((most, limit), space.host_dtype)  # A
         self._overlap = np.zeros((limit + 1, most), space.host_dtype)  # V'^H Z
+        self.null = np.zeros(limit + 1, space.host_dtype)  # z, with z^T T = 0 and z_0 = 1
+        self.null_square = 1.0  # the least residual of the cycle is rho / |z|
         self._drift_limit = math.sqrt(space.eps)  # semi-orthogonality, as in Simon's Lanczos method
         self._careful = False  # orthogonality has faded in this cycle, so every vector gets a second pass
         self.clear()
@@ -69,9 +70,6 @@ class Memory:
         self.kept = self.fresh = 0
         self.scale = 0.0
         self._measure_kept()
-
-    def set_short(self, short: bool) -> None:
-        self.short = short
 
     @property
     def residual_row(self) -> int:
@@ -100,19 +98,20 @@ class Memory:
         """Take W^H Z and Z^H Z. If they are not finite, W is dropped."""
         if not (np.isfinite(wz).all() and np.isfinite(zz).all()):
             self.kept, wz, zz = 0, wz[:0, :0], zz[:0, :0]
-        self._wz, self._zz = wz, zz
-        self._lift = small.guarded_inverse(wz, np.sqrt(np.abs(zz.diagonal())), self.space.eps)
+        self._wz, self._zz = wz, np.ascontiguousarray(zz, self.space.host_dtype)
+        lift = small.guarded_inverse(wz, np.sqrt(np.abs(zz.diagonal())), self.space.eps)
+        self._lift = np.ascontiguousarray(lift, self.space.host_dtype)
 
-    def refresh(self, product: Product) -> None:
+    def refresh(self, product: Map) -> None:
         """Recompute the images of the kept directions, for a new J."""
         self.fresh = 0
         for i in range(FIRST, FIRST + self.kept):
-            self.rows.put(i + self.kept, product(self.space.copy(self.rows.get(i))), self.scale)
+            self.rows.put(i + self.kept, product.apply(self.space.copy(self.rows.get(i))), self.scale)
         self._measure_kept()
 
     def start_cycle(self, r: Array) -> tuple[Host, float]:
         """Split r = Z a + rho v, with v a unit vector orthogonal to W. Returns a and rho."""
-        self.fresh, self._careful = 0, False
+        self.fresh, self._careful, self.null[0], self.null_square = 0, False, 1.0, 1.0
         self.rows.put(self.residual_row, r)
         a, _, rho = self._orthonormalise(r, 0)
         return a, rho
@@ -121,25 +120,54 @@ class Memory:
         """Free the copy of the next direction. No update may follow until a new cycle starts."""
         self._direction: Array = None
 
-    def extend(self, product: Product) -> Host | None:
-        """Take the residual as a direction. Returns the new column of T, or None if J v is not finite."""
-        j = self.fresh
-        w = product(self._direction)
+    def extend(self, product: Map, count: int, enough: float) -> tuple[list[float], float]:
+        """Take the residual as a direction, up to `count` times, or until |z|^2 is `enough`.
+
+        Returns |z|^2 after each, and the last beta. That is 0 if the span is invariant under J, and inf for
+        a last product that was not finite, and so was left out.
+        """
+        if product.fused and self.scale and self.space.fuses:
+            self._direction, fused = None, product.fused
+            squares, beta = self._extend_compiled(count, enough, (None, *fused[:-1]))
+            fused.record(len(squares) + (beta == math.inf))
+            return squares, beta
+        if self._direction is None:
+            self._direction = self.space.copy(self.rows.get(self.residual_row))
+        w = product.apply(self._direction)
         if not self.scale:
             size = self.space.norm(w)
             is_safe = 1 / _SAFE_NORM < size < _SAFE_NORM or size in (0.0, math.inf)
             self.scale = 1.0 if is_safe else self.space.reciprocal(size)
+        if self.space.fuses:
+            self._direction = None  # let go of it first
+            self._direction = np.empty(w.shape, w.dtype)
+            return self._extend_compiled(1, enough, (np.ascontiguousarray(w),))
         if self.scale != 1.0:
             w = w * self.scale
         self.rows.put(self.residual_row + 1, w)
+        j = self.fresh
         a, h, beta = self._orthonormalise(w, j + 1)
         if not math.isfinite(beta):
-            return None
-        column = self._hessenberg[: j + 2, j]
-        column[:-1], column[-1] = h, beta
-        self._coupling[: self.kept, j] = a
+            return [], math.inf
+        self._hessenberg[: j + 1, j], self._hessenberg[j + 1, j], self._coupling[: self.kept, j] = h, beta, a
+        if beta:
+            self.null[j + 1] = z = self.null[: j + 1].dot(h).item() / -beta
+            self.null_square += (z * z.conjugate()).real
         self.fresh += 1
-        return column
+        return [self.null_square], beta
+
+    def _extend_compiled(
+        self, count: int, enough: float, source: tuple[Any, ...]
+    ) -> tuple[list[float], float]:
+        squares, beta, self._careful = self.space.kernels.extend(
+            *(self.rows.data[FIRST:], self.kept, self.fresh, count),
+            *(self._hessenberg, self._coupling, self._overlap, self._lift, self._zz, self.null),
+            *(self._careful, self.scale, self.null_square, self._drift_limit, _TRUSTED * self._drift_limit),
+            *(enough, self._direction, self.space.threads, *source),
+        )
+        if squares:
+            self.fresh, self.null_square = self.fresh + len(squares), squares[-1]
+        return squares, beta if math.isfinite(beta) else math.inf
 
     def _orthonormalise(self, w: Array, j: int) -> tuple[Host, Host, float]:
         """Turn w, stored as V[j], into the unit vector v with w = Z a + V h + beta v.
@@ -151,7 +179,7 @@ class Memory:
         if not 0 < beta < math.inf:
             return a, h, beta
         v = self._direction
-        if trusted and not self._careful and j % 2 and not self.short:
+        if trusted and not self._careful and j % 2:
             self._careful = not abs(self.space.dot(v, v).real - 1) < self._drift_limit
         if trusted and not self._careful:
             return a, h, beta
@@ -162,9 +190,8 @@ class Memory:
 
     def _project(self, w: Array, j: int) -> tuple[Host, Host, float, bool]:
         """One Gram-Schmidt pass. beta comes from Pythagoras; the flag says whether it has enough digits."""
-        row = FIRST + 2 * self.kept + j
-        k, start = (0, row - 2) if self.short and j > 2 else (self.kept, FIRST)
-        dots = self.rows.dots(start, row + 1, w)
+        k = self.kept
+        dots = self.rows.dots(FIRST, FIRST + 2 * k + j + 1, w)
         weights = dots[k:]  # becomes (a, h, -1), in place of (Z^H w, V^H w, |w|^2)
         a, h = weights[:k], weights[k:-1]
         size = square = float(dots[-1].real)
@@ -182,11 +209,9 @@ class Memory:
             return np.zeros(self.kept), np.zeros(j), 0.0 if is_zero else math.inf, False
         beta = math.sqrt(max(square, self.space.eps * size))
         weights[-1] = -1.0
-        self._direction = self.rows.fold(start + k, weights * (-1 / beta))
+        self._direction = self.rows.fold(FIRST + k, weights * (-1 / beta))
         if k:
             self._overlap[j, :k] = ((zw - za).conj() - h.conj().dot(overlap)) / beta
-        elif start > FIRST:
-            a, h, self._overlap[j] = np.zeros(self.kept), np.concatenate((np.zeros(j - 2), h)), 0
         return a, h, beta, square > _TRUSTED * self._drift_limit * size
 
     # Coordinates: a vector in the memory as weights on the rows from FIRST on
@@ -212,6 +237,11 @@ class Memory:
         h = np.concatenate((on_z, on_z @ self.coupling), axis=1)
         h[k:, k:] += self.hessenberg[:j]
         return h
+
+    def factors(self, spectrum: Host | None = None) -> Factors:
+        """U and Y. Without fresh directions, the residual's row may be unset."""
+        stop = None if self.fresh else -1
+        return Factors(self.rows, FIRST, self.directions()[:stop], self.images()[:stop], self.scale, spectrum)
 
     def _image_gram(self, q: Host) -> Host:
         """(Y q)^H (Y q)."""
@@ -242,14 +272,12 @@ class Memory:
         self._unmeasured += 1
         wz, zz = q.conj().T @ h @ q, self._image_gram(q)
         self.kept, self.fresh = k, 0
-        if self.short or self._careful or self._unmeasured >= _MEASURE_EVERY:
+        if self._careful or self._unmeasured >= _MEASURE_EVERY:
             self._measure_kept()
         else:
             self._set_kept(wz, zz)
 
     def keep_slow_modes(self) -> None:
-        """Prepare for another right-hand side. After short recurrences H is too rough to tell the modes."""
-        if self.short:
-            self.clear()
-        elif self.fresh:
+        """Prepare for another right-hand side."""
+        if self.fresh:
             self.compress(slow_mode_count(min(self.limit, max(self.kept + self.fresh, _REUSE_BASE))), [])

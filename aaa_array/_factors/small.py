@@ -63,6 +63,17 @@ def slow_modes(h: Host, count: int) -> list[Host]:
     return modes
 
 
+def harmonic_ritz_values(t: Host) -> Host | None:
+    """The roots of the least-residual polynomial, from T; None if a root is 0 or infinite."""
+    h = t[:-1].copy()
+    column = solve(h.conj().T, np.eye(len(h))[-1] * abs(t[-1, -1]) ** 2)
+    if column is None:
+        return None
+    h[:, -1] += column
+    roots = np.linalg.eigvals(h)
+    return roots.astype(complex) if roots.all() else None
+
+
 def orthonormal(vectors: list[Host], length: int) -> Host:
     """Orthonormal columns whose span holds the vectors, in their order."""
     return np.linalg.qr(np.array(vectors).T)[0] if vectors else np.zeros((length, 0))
@@ -88,6 +99,12 @@ def solve_positive(matrix: Host, rhs: Host) -> Host:
     """The solution of a positive definite system; zero if rounding has made it indefinite."""
     _, x, info = (lapack.zposv if np.iscomplexobj(matrix) else lapack.dposv)(matrix, rhs)
     return np.zeros_like(rhs) if info else x
+
+
+def cholesky(matrix: Host) -> Host | None:
+    """R with R^H R = matrix, from its upper half; None unless that is finite and positive definite."""
+    factor, info = (lapack.zpotrf if np.iscomplexobj(matrix) else lapack.dpotrf)(matrix)
+    return None if info or not np.isfinite(factor).all() else factor
 
 
 def is_positive(matrix: Host) -> bool:

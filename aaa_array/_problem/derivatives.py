@@ -21,6 +21,10 @@ class _Counted(Map):
     def __init__(self, inner: Map, counts: Counts) -> None:
         super().__init__(inner.space)
         self.inner, self.counts, self.entries = inner, counts, inner.entries
+        self.stored, self.fused = (
+            inner.stored,
+            inner.fused and inner.fused._replace(tally=counts.add_products),
+        )
 
     def apply(self, v: Array) -> Array:
         self.counts.njvp += 1

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._vectors.arrays import Array, as_array, library
 from .._vectors.maps import Map, Scaling
-from .._vectors.matrices import is_sparse, matrix_map
+from .._vectors.matrices import check_structure, is_sparse, matrix_map
 from .._vectors.space import Space
 
 
@@ -82,6 +82,7 @@ def as_map(value: Any, space: Space, name: str, call: Caller) -> Map:
     space.check_library(value, name)
     _check_shape(value.shape, space, name)
     space.check_field(value.dtype, name)
+    check_structure(value, name)
     return matrix_map(space, value)
 
 

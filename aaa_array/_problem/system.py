@@ -34,6 +34,9 @@ class Counts:
     njvp: int = 0
     nvjp: int = 0
 
+    def add_products(self, count: int) -> None:
+        self.njvp += count
+
 
 @dataclass(frozen=True)
 class Equations:

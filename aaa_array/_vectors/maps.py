@@ -1,5 +1,6 @@
 """Linear maps on the vectors of a space."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .arrays import Array
+from .compiled import Fused
 from .space import Space
 
 
@@ -15,6 +17,8 @@ class Map:
     """A linear map. Its products may overwrite their argument, and the next may overwrite their result."""
 
     entries: str | None = None  # "dense" or "sparse", if the entries are held
+    stored = math.inf  # the entries that a product reads, if it is known to do nothing else
+    fused: Fused | None = None
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -71,7 +75,7 @@ class Scaling(Map):
 class Diagonal(Map):
     def __init__(self, space: Space, diagonal: Array) -> None:
         super().__init__(space)
-        self.diagonal = diagonal
+        self.diagonal, self.stored = diagonal, space.size
 
     def apply(self, v: Array) -> Array:
         return self.diagonal * v
@@ -101,9 +105,15 @@ class Chain(Map):
 
     def __init__(self, outer: Map, inner: Map) -> None:
         super().__init__(outer.space)
-        self.outer, self.inner = outer, inner
+        self.outer, self.inner, self.stored = outer, inner, outer.stored + inner.stored
+        if isinstance(outer, Diagonal) and inner.fused and inner.fused.left is None:
+            self.fused = inner.fused._replace(left=outer.diagonal)
+        elif isinstance(inner, Diagonal) and outer.fused and outer.fused.right is None:
+            self.fused = outer.fused._replace(right=inner.diagonal)
 
     def apply(self, v: Array) -> Array:
+        if self.stored < math.inf:  # such maps neither overwrite nor reuse anything
+            return self.outer.apply(self.inner.apply(v))
         return self.outer.apply(self.space.copy(self.inner.apply(v)))
 
     def adjoint(self, v: Array) -> Array:
@@ -116,6 +126,7 @@ class Adjoint(Map):
     def __init__(self, inner: Map, conjugated: bool = False) -> None:
         super().__init__(inner.space)
         self.inner, self.entries = inner, None if conjugated else inner.entries
+        self.stored = inner.stored
         self._conj = inner.space.conj if conjugated else lambda v: v
 
     def apply(self, v: Array) -> Array:
@@ -136,6 +147,8 @@ def is_identity(linear: Map) -> bool:
 
 
 def compose(outer: Map, inner: Map) -> Map:
+    if isinstance(outer, Diagonal) and isinstance(inner, Diagonal):
+        return Diagonal(outer.space, outer.diagonal * inner.diagonal)
     return inner if is_identity(outer) else outer if is_identity(inner) else Chain(outer, inner)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .arrays import Array, Host, library, to_host
+from .compiled import Fused, packed
 from .maps import Map
 from .space import Space
 
@@ -78,6 +79,7 @@ class _SciPySparse(Matrix):
     def _prepared(self, matrix: Any) -> Any:
         if matrix.format not in ("csr", "csc"):
             matrix = matrix.tocsr()
+        self.stored = matrix.nnz
         if matrix.dtype != self._dtype:
             matrix = matrix.copy().astype(self._dtype)  # astype sums duplicates in place
         if self.space.library == "cupy" and not matrix.has_canonical_format:
@@ -96,12 +98,69 @@ class _SciPySparse(Matrix):
         return matrix
 
 
+class _HostSparse(_SciPySparse):
+    """SciPy's own, whose products the kernels can take over."""
+
+    def __init__(self, space: Space, matrix: Any) -> None:
+        super().__init__(space, matrix)
+        matrix = self.matrix
+        # A subclass may have its own product.
+        if space.kernels and self._dtype == space.dtype and type(matrix).__module__.startswith("scipy."):
+            self.matrix = matrix = matrix.tocsr()
+            index = np.int32 if matrix.indptr.dtype == matrix.indices.dtype == np.int32 else np.int64
+            self.fused = Fused(
+                packed(matrix.indptr, index), packed(matrix.indices, index), packed(matrix.data, space.dtype)
+            )
+
+    def apply(self, v: Array) -> Array:
+        space = self.space
+        if self.fused is None:
+            return self.matrix @ v if v.dtype == self._dtype == space.dtype else super().apply(v)
+        image = np.empty(space.size, space.dtype)
+        space.kernels.product(
+            np.ascontiguousarray(v, space.dtype), image, space.threads, None, *self.fused[:-1]
+        )
+        return image
+
+    def apply_precisely(self, v: Array) -> Array:
+        return self.apply(v) if self.fused else super().apply_precisely(v)
+
+
+def check_structure(matrix: Any, name: str) -> None:
+    """Refuse index arrays that would lead a product outside its memory. SciPy's products do not look."""
+    if not scipy.sparse.issparse(matrix):
+        return
+    fault = None
+    if matrix.format == "coo":
+        indices, size = np.concatenate((matrix.row, matrix.col)), matrix.shape[0]
+    elif matrix.format in ("csr", "csc", "bsr"):
+        height, width = getattr(matrix, "blocksize", (1, 1))
+        starts, size = matrix.indptr, matrix.shape[0] // width
+        if starts.dtype.kind not in "iu" or matrix.indices.dtype.kind not in "iu":
+            fault = "indptr and indices must hold integers"
+        elif (
+            starts.shape != (matrix.shape[0] // height + 1,) or starts[0] or (starts[1:] < starts[:-1]).any()
+        ):
+            fault = "indptr must rise from 0, with one entry more than the matrix has rows"
+        elif starts[-1] > min(len(matrix.indices), len(matrix.data)):
+            fault = "indptr points beyond indices or data"
+        indices = matrix.indices[: 0 if fault else starts[-1]]
+    else:
+        return
+    if indices.size and not 0 <= indices.min() <= indices.max() < size:
+        fault = f"it has an index outside 0 to {size - 1}"
+    if fault:
+        raise ValueError(f"{name} is a malformed {matrix.format.upper()} matrix: {fault}")
+
+
 class _TorchSparse(Matrix):
     entries = "sparse"
 
     def _prepared(self, matrix: Any) -> Any:
         matrix = matrix.detach().to(self._dtype)
-        return matrix if str(matrix.layout) == "torch.sparse_csr" else matrix.to_sparse_coo().coalesce()
+        matrix = matrix if str(matrix.layout) == "torch.sparse_csr" else matrix.to_sparse_coo().coalesce()
+        self.stored = matrix.values().numel()
+        return matrix
 
     @cached_property
     def _transpose(self) -> Any:
@@ -125,6 +184,7 @@ class _JaxSparse(Matrix):
             raise TypeError(f"JAX's {type(matrix).__name__} format is not supported; use BCOO or BCSR")
         if matrix.n_batch or matrix.n_dense:
             matrix = matrix.update_layout(n_batch=0, n_dense=0)
+        self.stored = matrix.nse
         return sparse.BCOO((matrix.data.astype(self._dtype), matrix.indices), shape=matrix.shape)
 
     def _moduli(self) -> Any:
@@ -140,7 +200,8 @@ def matrix_map(space: Space, matrix: Any) -> Matrix:
     """The map of a square matrix that belongs to the space's library."""
     if not is_sparse(matrix):
         return Matrix(space, matrix)
-    return {"torch": _TorchSparse, "jax": _JaxSparse}.get(space.library, _SciPySparse)(space, matrix)
+    kinds = {"numpy": _HostSparse, "torch": _TorchSparse, "jax": _JaxSparse}
+    return kinds.get(space.library, _SciPySparse)(space, matrix)
 
 
 def dense_inverse(space: Space, matrix: Array) -> Array | None:

@@ -98,12 +98,51 @@ class _NumPyRows(Rows):
         return [slice(left, left + width) for left in range(0, self.space.size, width)]
 
 
+class _CompiledRows(_NumPyRows):
+    """The same by the kernels, which leaves BLAS's threads asleep. BLAS is better at tall blocks."""
+
+    def dots(self, start: int, stop: int, v: Array) -> Host:
+        space = self.space
+        dots = np.empty(stop - start, space.host_dtype)
+        space.kernels.gram(self.data[start:stop], np.ascontiguousarray(v, space.dtype), dots, space.threads)
+        return space.sum_ranks(dots)
+
+    def gram(self, start: int, stop: int, other: Rows, first: int, last: int) -> Host:
+        space = self.space
+        if stop - start > space.kernels.MOST_MIXED:
+            return super().gram(start, stop, other, first, last)
+        gram = np.empty((last - first, stop - start), space.host_dtype)
+        space.kernels.gram(self.data[start:stop], other.data[first:last], gram, space.threads)
+        return space.sum_ranks(gram.T)
+
+    def _sum(self, start: int, weights: Host, copy: Array) -> Array:
+        space, block = self.space, self.data[start : start + len(weights)]
+        v = np.empty(space.size, space.dtype)
+        space.kernels.combine(block, np.ascontiguousarray(weights, space.host_dtype), v, copy, space.threads)
+        return v
+
+    def combine(self, start: int, weights: Host) -> Array:
+        return self._sum(start, weights, None)
+
+    def fold(self, start: int, weights: Host) -> Array:
+        return self._sum(start, weights, self.data[start + len(weights) - 1])
+
+    def mix(self, start: int, weights: Host) -> None:
+        space, (made, used) = self.space, weights.shape
+        if used > space.kernels.MOST_MIXED:
+            return super().mix(start, weights)
+        weights = np.ascontiguousarray(weights, space.host_dtype)
+        space.kernels.mix(self.data[start : start + used], self.data[:made], weights, space.threads)
+
+
 def allocate(space: Space, count: int) -> Rows:
     """The rows that suit the space's library."""
     if space.library == "jax":
         from .jax_rows import JaxRows
 
         return JaxRows(space, count)
+    if space.kernels:
+        return _CompiledRows(space, count)
     return (_NumPyRows if space.library == "numpy" else Rows)(space, count)
 
 

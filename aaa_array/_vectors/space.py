@@ -7,6 +7,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
+from . import compiled
 from .arrays import Array, Host, as_array, is_complex, library, namespace, optional_module, to_host
 
 
@@ -38,6 +39,9 @@ class Space:
         self.is_single = self.eps > 1e-10
         self.itemsize = (4 if self.is_single else 8) * (2 if self.is_complex else 1)
         self.total, self.offset = size, 0
+        self.kernels: Any = compiled.load() if xp is np else None
+        self.threads = compiled.thread_count(comm is not None) if self.kernels else 1
+        self.fuses = self.kernels is not None and comm is None  # a kernel cannot sum over the ranks
         self._conferred: set[str] = set()
         if comm is not None:
             sizes = np.zeros(comm.Get_size())
@@ -131,6 +135,8 @@ class Space:
             value = self.xp.reshape(value, (-1,))
         if value.shape[0] != self.size:
             raise ValueError(f"{name} has size {value.shape[0]}, but the number of unknowns is {self.size}")
+        if self.kernels and not (value.flags.c_contiguous and value.flags.aligned):
+            return value.copy()
         return value
 
     def adopt(self, value: Any, name: str) -> Array:
@@ -172,6 +178,8 @@ class Space:
 
     def dot(self, u: Array, v: Array) -> complex:
         """u^H v."""
+        if self.fuses and u.dtype == v.dtype and u.flags.carray and v.flags.carray:
+            return self.kernels.dot(u, v, self.threads)
         if self.xp is np and self.comm is None:
             return np.vdot(u, v).item()
         return self.reduce(self.xp.reshape(self.conj(u) @ v, (1,)))[0].item()

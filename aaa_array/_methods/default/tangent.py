@@ -109,8 +109,10 @@ class TangentStage:
         elif memory.fresh:
             memory.compress(int(_CARRIED * memory.limit), [])
         right, rows = self.setting.right, gate.rows
-        self.run.use_model(Deferred(gate.space, lambda: compose(inverse_model(memory, right), rows)))
-        product = compose(rows, compose(jacobian, right)).apply
+        self.run.use_model(
+            Deferred(gate.space, lambda: compose(inverse_model(memory.factors(), right), rows))
+        )
+        product = compose(rows, compose(jacobian, right))
         if is_new:
             memory.refresh(product)
         self._base = self.point

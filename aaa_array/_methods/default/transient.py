@@ -8,7 +8,7 @@ from ..._problem.derivatives import jacobian_at
 from ..._problem.gate import REACH
 from ..._problem.system import Point
 from ..._vectors.arrays import Array
-from ..._vectors.maps import Deferred, compose
+from ..._vectors.maps import Deferred, Functions, compose
 from ..linear.correction import Correction
 from .stage import Move, Setting
 from .tangent import INNER_PATIENCE
@@ -35,7 +35,9 @@ class TransientStage:
         self.setting.preconditioner.refresh(jacobian)
         f, right, rows = gate.rows.apply(point.f), self.setting.right, gate.rows
         product = compose(rows, compose(jacobian, right)).apply
-        self.setting.run.use_model(Deferred(space, lambda: compose(inverse_model(memory, right), rows)))
+        self.setting.run.use_model(
+            Deferred(space, lambda: compose(inverse_model(memory.factors(), right), rows))
+        )
         if not self._first:
             image = product(f * (1 / point.merit))
             self._first = self._least = space.norm(image)
@@ -46,7 +48,7 @@ class TransientStage:
 
         for _ in range(_TRIALS if 0 < self._first < math.inf else 0):
             memory.clear()
-            correction = Correction(memory, shifted, -f, point.merit)
+            correction = Correction(memory, Functions(space, shifted, None), -f, point.merit)
             while not (correction.is_exhausted or correction.has_reached(_ACCURACY * point.merit)):
                 correction.update()
                 if correction.updates >= INNER_PATIENCE:

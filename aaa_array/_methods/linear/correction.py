@@ -8,16 +8,12 @@ import math
 import numpy as np
 
 from ..._factors import small
-from ..._factors.memory import BEST_RESIDUAL, BEST_STEP, FIRST, STEP, Memory, Product, slow_mode_count
+from ..._factors.memory import BEST_RESIDUAL, BEST_STEP, FIRST, STEP, Memory, slow_mode_count
 from ..._vectors.arrays import Array, Host
+from ..._vectors.maps import Map
 
 # A Galerkin residual this much longer than the least one means that H is nearly singular.
 _GALERKIN_SPIKE = 1e3
-# H counts as tridiagonal when the rest of it is this small beside its subdiagonal.
-_BAND_LEAK = 0.1
-# Unless H is Hermitian, the short recurrence must halve the residual within this times sqrt(n) updates.
-# On a mesh any Krylov method may idle until a disturbance has crossed it.
-_SHORT_PATIENCE = 0.5
 # Roundings that a step is taken to suffer on its way through the compressions.
 _DOUBT = 2.0
 # Two residuals whose squared distance is a smaller share than this span no line worth searching.
@@ -29,96 +25,94 @@ class Correction:
 
     A cycle runs from one compression to the next. Its residual starts as Z a + rho V[0], and the step
     V y + W (a - A y) leaves the residual V' (rho e_0 - T y).
-    With `adapt`, the memory may shrink to the last step.
     """
 
-    def __init__(self, memory: Memory, product: Product, b: Array, size: float, adapt: bool = False) -> None:
+    def __init__(self, memory: Memory, product: Map, b: Array, size: float) -> None:
         self.memory, self.product = memory, product
-        self._may_shorten = adapt and not memory.kept
-        self._record: list[float] = []  # the least residual at each compression, while short
-        memory.set_short(False)
         self.updates = 0
         self.is_finite = True
-        self._unit = 1 / memory.space.reciprocal(size)
-        self._size = size / self._unit
+        self.unit = 1 / memory.space.reciprocal(size)
+        self._size = size / self.unit
         self._best = self._size  # |r_best|
         self._old_doubt = 0.0
         self._compressed = False  # until then the rows s, s_best and r_best are unset
-        self._null = np.zeros(memory.limit + 1, memory.space.host_dtype)
-        self._start_cycle(b * (1 / self._unit))
+        self._start_cycle(b * (1 / self.unit))
 
     def _start_cycle(self, r: Array) -> None:
-        self._lifted, self._rho = self.memory.start_cycle(r)
-        self._null[0], self._null_square = 1.0, 1.0
-        self._cycle_least = self._rho
+        self._lifted, self.rho = self.memory.start_cycle(r)
+        self._cycle_least = self.rho
         self._optimism = 1.0
-        self.is_exhausted = not 0 < self._rho < math.inf or not self._old_doubt < self._best
+        self.is_exhausted = not 0 < self.rho < math.inf or not self._old_doubt < self._best
 
     @property
     def residual_norm(self) -> float:
         """An upper bound on the least residual, from the recurrence alone."""
-        return self._unit * min(self._best, self._cycle_least)
+        return self.unit * min(self._best, self._cycle_least)
 
-    def update(self) -> None:
-        """One product with J. With z^T T = 0 and z_0 = 1, the least residual of the cycle is rho / |z|."""
-        memory = self.memory
+    def update(self, count: int = 1, tolerance: float = 0.0) -> list[float]:
+        """Up to `count` products with J, until the tolerance is near. Returns `residual_norm` after each."""
+        memory, eps = self.memory, self.memory.space.eps
         if memory.is_full:
             self._compress()
             if self.is_exhausted:
-                return
-        self.updates += 1
-        column = memory.extend(self.product)
-        if column is None:
-            self.is_finite, self.is_exhausted = False, True
-            return
-        j, beta, eps = memory.fresh, float(column[-1].real), memory.space.eps
-        if beta == 0 or memory.kept + j >= memory.space.total:  # the span is invariant under J
-            self._cycle_least = float(np.linalg.norm(self._cycle_least_squares()[1]))
+                return [self.residual_norm]
+        count = min(count, memory.limit - memory.kept - memory.fresh)
+        aim = self.rho / max(self._cycle_aim(tolerance), eps * self._size) if count > 1 else 0.0
+        squares, beta = memory.extend(self.product, count, aim * aim)
+        leasts = [self.rho / math.sqrt(square) for square in squares]
+        if beta == math.inf:
+            self.is_finite = False
+            leasts.append(leasts[-1] if leasts else self._cycle_least)
+        elif beta == 0 or memory.kept + memory.fresh >= memory.space.total:  # the span is invariant under J
             self.is_exhausted = True
-            return
-        self._null[j] = z = self._null[:j].dot(column[:j]).item() / -beta
-        self._null_square += (z * z.conjugate()).real
-        self._cycle_least = self._rho / math.sqrt(self._null_square)
-        self.is_exhausted = self._cycle_least < eps * self._size
+            self._cycle_least = leasts[-2] if len(leasts) > 1 else self._cycle_least
+            leasts[-1] = float(np.linalg.norm(self._cycle_least_squares()[1]))
+        self.updates, self._cycle_least = self.updates + len(leasts), leasts[-1]
+        self.is_exhausted = self.is_exhausted or not self.is_finite or leasts[-1] < eps * self._size
+        return [self.unit * min(self._best, least) for least in leasts]
+
+    def _cycle_aim(self, tolerance: float) -> float:
+        """The least residual of this cycle at which `least_step` is likely to meet the tolerance.
+
+        Residuals of different cycles are nearly orthogonal, and then their inverse squares add.
+        """
+        aim = tolerance / self.unit
+        if not self._compressed:
+            return aim
+        share = aim / (self._optimism * self._best)
+        return max(aim, aim / (self._optimism * math.sqrt(1 - share * share))) if share < 1 else math.inf
 
     def has_reached(self, tolerance: float) -> bool:
         """Whether `least_step` meets the tolerance. It costs a pass only when that is likely."""
-        if self.residual_norm <= tolerance and not self.memory.short:
+        if self.residual_norm <= tolerance:
             return True
-        if not self._compressed:
+        if not self._compressed or self._cycle_least > self._cycle_aim(tolerance):
             return False
-        # Residuals of different cycles are nearly orthogonal, and then their inverse squares add.
-        estimate = self._unit / math.hypot(1 / self._best, 1 / self._cycle_least)
-        if estimate * self._optimism > tolerance:
-            return False
-        _, residual, norm = self._least()
-        if self.memory.short:  # V is only nearly orthonormal
-            norm = self.memory.space.norm(self.memory.rows.combine(0, residual))
-        actual = self._unit * norm
-        self._optimism = actual / estimate
-        return actual <= tolerance
+        least = self._least()[2]
+        self._optimism = least * math.hypot(1 / self._best, 1 / self._cycle_least)
+        return self.unit * least <= tolerance
 
     def least_step(self) -> tuple[Array, float]:
         """The step of least residual, and the length of that residual by the recurrence."""
         step, _, norm = self._least()
-        return self._long(step), self._unit * norm
+        return self._long(step), self.unit * norm
 
     def least_residual(self) -> Array:
         """b - J s for that step, by the recurrence."""
         start = 0 if self._compressed else FIRST + 2 * self.memory.kept
-        return self.memory.rows.combine(start, self._unit * self._least()[1][start:])
+        return self.memory.rows.combine(start, self.unit * self._least()[1][start:])
 
     def galerkin_step(self) -> tuple[Array, float]:
         """The step of the published update, -C F."""
         y, residual = self._galerkin()[:2]
-        return self._long(self._step_weights(y)), self._unit * float(np.linalg.norm(residual))
+        return self._long(self._step_weights(y)), self.unit * float(np.linalg.norm(residual))
 
     def _long(self, weights: Host) -> Array:
         start = 0 if self._compressed else FIRST
         stop = len(weights) - 1 if self.memory.fresh else FIRST + self.memory.kept
         if stop == start:
             return self.memory.space.zeros()
-        return self.memory.rows.combine(start, weights[start:stop] * (self._unit * self.memory.scale))
+        return self.memory.rows.combine(start, weights[start:stop] * (self.unit * self.memory.scale))
 
     # Weights on all the rows of the memory
 
@@ -139,7 +133,7 @@ class Correction:
 
     def _target(self) -> Host:
         target = np.zeros(self.memory.fresh + 1)
-        target[0] = self._rho
+        target[0] = self.rho
         return target
 
     def _cycle_least_squares(self) -> tuple[Host, Host]:
@@ -148,7 +142,7 @@ class Correction:
         y = None
         if not self.is_exhausted and t.size:
             # The residual lies along conj(z). Its last rows leave a triangular system for y.
-            residual = self._null[: len(t)].conj() * (self._rho / self._null_square)
+            residual = self.memory.null[: len(t)].conj() * (self.rho / self.memory.null_square)
             y = small.solve(t[1:], -residual[1:])
         if y is None or not np.linalg.norm(target - t @ y) <= 1.001 * self._cycle_least:
             y = small.least_squares(t, target, _DOUBT * self.memory.space.eps)
@@ -161,7 +155,7 @@ class Correction:
         """
         t, j = self.memory.hessenberg, self.memory.fresh
         ends = np.zeros((j, 2))
-        ends[:1, 0], ends[-1:, 1] = self._rho, 1.0
+        ends[:1, 0], ends[-1:, 1] = self.rho, 1.0
         solved = small.solve(t[:j], ends)
         if solved is not None:
             residual = self._target() - t @ solved[:, 0]
@@ -200,24 +194,8 @@ class Correction:
         best_step, best_residual, self._best = self._least()
         y, residual, last = self._galerkin()
         extra = np.array([self._step_weights(y), best_step, best_residual, self._residual_weights(residual)])
-        self._old_doubt, was_short = self._doubt(extra[STEP]), memory.short
-        if self._may_shorten:
-            self._may_shorten = self._short_suits()
-            memory.set_short(self._may_shorten)
-        modes = 0 if was_short or memory.short else slow_mode_count(memory.limit)
-        memory.compress(modes, [self._coefficients(last)], extra if self._compressed else extra[:, FIRST:])
+        self._old_doubt = self._doubt(extra[STEP])
+        extra = extra if self._compressed else extra[:, FIRST:]
+        memory.compress(slow_mode_count(memory.limit), [self._coefficients(last)], extra)
         self._compressed = True
-        if was_short:
-            self._best = memory.space.norm(memory.rows.get(BEST_RESIDUAL))
         self._start_cycle(memory.space.copy(memory.rows.get(memory.residual_row)))
-
-    def _short_suits(self) -> bool:
-        """Whether the last step alone is enough memory, as it is when H is tridiagonal."""
-        memory = self.memory
-        t = memory.hessenberg[:-1]
-        if not memory.short:
-            return bool(np.linalg.norm(np.triu(t, 2)) <= _BAND_LEAK * np.linalg.norm(t.diagonal(-1)))
-        cycles = math.ceil(_SHORT_PATIENCE * math.sqrt(memory.space.total) / memory.limit)
-        self._record = [*self._record[-cycles:], self._best]
-        is_slow = len(self._record) > cycles and self._best > self._record[0] / 2
-        return not is_slow or small.is_hermitian(t[3:, 3:], memory.space.eps)

@@ -1,9 +1,11 @@
 """The default method on A x = b: corrections, each checked by its true residual."""
 
+import bisect
 import math
+from collections.abc import Callable
 
 from ..._driver.examiner import LinearExaminer
-from ..._driver.run import Run
+from ..._driver.run import Finished, Run
 from ..._driver.verdict import Ending
 from ..._factors.lowrank import inverse_model
 from ..._factors.memory import Memory
@@ -12,15 +14,16 @@ from ..._problem.gate import RESIZES
 from ..._problem.preconditioners import Preconditioner
 from ..._problem.scaling import BAD_SPREAD, matrix_scales, spread
 from ..._problem.system import LinearSystem, Point
-from ..._vectors.arrays import Array
 from ..._vectors.maps import Deferred, Map, compose, is_identity
-from .correction import Correction
+from .pace import Course, Pace
 
 # The residual has stalled when the second half of the updates, at least this many, gained next to nothing.
 _STALL_UPDATES, _STALL_SHARE = 500, 0.998
 # An incomplete factorisation that needs more updates than this for one digit is not helping.
 # Stalls are looked for at the same interval.
 _ILU_PATIENCE = 60
+# The numbers that are read between two looks for Ctrl-C: some hundredths of a second.
+_CALL_WORK = 1e8
 # Corrections in a row that may fail to halve the true residual.
 _STRIKES = 2
 # Modes stop being carried over after this many solves in a row that were this much slower than the first.
@@ -28,10 +31,13 @@ _SETBACKS, _SETBACK_RATIO = 2, 1.15
 
 
 class LinearMethod:
-    """It keeps its memory from one right-hand side to the next. With `adapt`, that may shrink."""
+    """It keeps its memory from one right-hand side to the next. `make_pace` says what else it may use."""
 
-    def __init__(self, preconditioner: Preconditioner, limit: int, adapt: bool, guarded: bool) -> None:
-        self.preconditioner, self.limit, self.adapt, self.guarded = preconditioner, limit, adapt, guarded
+    def __init__(
+        self, preconditioner: Preconditioner, limit: int, make_pace: Callable[[Run], Pace], guarded: bool
+    ) -> None:
+        self.preconditioner, self.limit, self.guarded = preconditioner, limit, guarded
+        self._make_pace = make_pace
         self.memory: Memory | None = None
         self._cold_cost, self._setbacks, self._was_scaled = 0.0, 0, False
 
@@ -43,7 +49,7 @@ class LinearMethod:
         else:
             memory.clear()
         try:
-            self._solve(run, memory)
+            self._solve(run, memory, self._make_pace(run))
         finally:
             self._judge_reuse(run)
 
@@ -55,7 +61,7 @@ class LinearMethod:
             if self._setbacks < _SETBACKS:
                 self._setbacks = self._setbacks + 1 if cost > _SETBACK_RATIO * self._cold_cost else 0
 
-    def _solve(self, run: Run, memory: Memory) -> None:
+    def _solve(self, run: Run, memory: Memory, pace: Pace) -> None:
         gate, examiner, preconditioner = run.gate, run.examiner, self.preconditioner
         assert isinstance(examiner, LinearExaminer)
         point, strikes, matrix = run.start, 0, jacobian_at(gate, run.start)
@@ -63,25 +69,41 @@ class LinearMethod:
         while True:
             if preconditioner.refresh(matrix):
                 memory.clear()
-            trial, ending = self._correct(run, point, memory, matrix, tolerance)
+            course = self._begin(run, point, memory, pace, matrix)
+            trial, ending = self._correct(run, point, course, tolerance)
             if ending in (Ending.CALLBACK, Ending.MAXITER):
                 run.finish(ending)
             is_poor = not trial.merit < 0.5 * point.merit
-            strikes = strikes + 1 if is_poor else 0
             point = trial if trial.merit < point.merit else point
+            has_failed = not course.is_plain and (is_poor or ending or course.solver.is_exhausted)
+            if has_failed:
+                pace.drop()
+            if has_failed or course.has_changed:  # the full memory has the last word
+                memory.clear()
+                continue
+            strikes = strikes + 1 if is_poor else 0
             is_stuck = ending is not None or strikes >= _STRIKES
             if (ending or is_poor) and preconditioner.can_strengthen:
                 preconditioner.strengthen()
             elif (is_stuck or examiner.is_hiding) and self._rescale(run, point, is_stuck):
-                point, strikes = gate.weigh(point), 0
+                point, strikes, pace = gate.weigh(point), 0, self._make_pace(run)
                 memory.clear()
             elif is_stuck:
                 run.review(point, is_final=True)
                 run.finish(ending or Ending.STALLED)
             tolerance = self._next_tolerance(run, point, examiner)
+            if not course.is_plain:
+                memory.clear()
             # The recurrence may have drifted from the true residual. Go on from that, with true images.
             memory.keep_slow_modes()
-            memory.refresh(self._operator(run, matrix)[0].apply)
+            memory.refresh(compose(gate.rows, compose(matrix, gate.right(preconditioner.current))))
+
+    def _begin(self, run: Run, point: Point, memory: Memory, pace: Pace, matrix: Map) -> Course:
+        rows, right = run.gate.rows, run.gate.right(self.preconditioner.current)
+        run.use_model(right)  # lets go of the course before
+        course = Course(pace, memory, compose(rows, matrix), right, -rows.apply(point.f), point.merit)
+        run.use_model(Deferred(run.space, lambda: compose(inverse_model(course.factors(), right), rows)))
+        return course
 
     @staticmethod
     def _next_tolerance(run: Run, point: Point, examiner: LinearExaminer) -> float:
@@ -111,58 +133,65 @@ class LinearMethod:
         gate.rescale(1 / rows, columns)
         return True
 
-    def _operator(self, run: Run, matrix: Map) -> tuple[Map, Map]:
-        """R A P, and P."""
-        right = run.gate.right(self.preconditioner.current)
-        return compose(run.gate.rows, compose(matrix, right)), right
-
     def _correct(
-        self, run: Run, point: Point, memory: Memory, matrix: Map, tolerance: float
+        self, run: Run, point: Point, course: Course, tolerance: float
     ) -> tuple[Point, Ending | None]:
         """Update until the recurrence meets the tolerance. Returns the new point, and any other ending."""
-        (operator, right), rows = self._operator(run, matrix), run.gate.rows
-        run.use_model(Deferred(run.space, lambda: compose(inverse_model(memory, right), rows)))
-        adapt = self.adapt and is_identity(right)
-        correction = Correction(memory, operator.apply, -rows.apply(point.f), point.merit, adapt)
-
-        def iterate(least: bool = True) -> tuple[Array, float]:
-            step, norm = correction.least_step() if least else correction.galerkin_step()
-            return point.x + right.apply(step), norm
-
-        run.on_interrupt(lambda: iterate()[0])
+        run.on_interrupt(lambda: point.x + course.step()[0])
         examiner = run.examiner
         assert isinstance(examiner, LinearExaminer)
-        ending, first, unweigh = None, run.nit, point.norm / point.merit
+        ending, unweigh, lows = None, point.norm / point.merit, _Lows(run)
         is_shown = run.controls.callback is not None or not self.guarded
+        most = 1 if is_shown else max(int(_CALL_WORK / course.update_work), 1)
         while True:
-            while not (ending or correction.is_exhausted or correction.has_reached(tolerance)):
-                correction.update()
-                x, norm = iterate(self.guarded) if is_shown else (None, correction.residual_norm)
-                ending = self._count(run, unweigh * norm, x, first, correction.is_finite)
-            trial = run.gate.evaluate(iterate()[0])
-            run.confirm(trial)
+            while not (ending or course.has_ended(tolerance)):
+                norms, x = course.update(min(most, run.controls.maxiter - run.nit), tolerance), None
+                if is_shown and norms:
+                    step, norms[0] = course.step(self.guarded)
+                    x = point.x + step
+                if norms and run.count("tangent", [unweigh * norm for norm in norms], x):
+                    ending = Ending.CALLBACK
+                else:
+                    ending = self._ending(run, course, lows)
+            trial = run.gate.evaluate(point.x + course.step()[0])
+            try:
+                run.confirm(trial)
+            except Finished:
+                course.close()
+                raise
             # If only some equation falls short, the same solve goes on, and loses nothing.
             is_on_course = (
                 trial.norm <= examiner.target and trial.merit <= tolerance and not examiner.is_hiding
             )
-            if ending or correction.is_exhausted or not is_on_course:
+            if ending or course.has_changed or course.solver.is_exhausted or not is_on_course:
                 run.on_interrupt(None)
+                course.close()
                 return trial, ending
             tolerance = trial.merit / (2 * examiner.excess)
 
-    def _count(self, run: Run, norm: float, x: Array, first: int, is_finite: bool) -> Ending | None:
-        """Record an update of the correction that began at iteration `first`."""
-        if run.count("tangent", norm, x):
-            return Ending.CALLBACK
+    def _ending(self, run: Run, course: Course, lows: "_Lows") -> Ending | None:
         if run.nit >= run.controls.maxiter:
             return Ending.MAXITER
-        if not is_finite:
+        if not course.solver.is_finite:
             return Ending.DIVERGED
-        is_due = (run.nit - first) % _ILU_PATIENCE == 0
-        return Ending.STALLED if is_due and self._has_stalled(run, run.history[first:]) else None
+        is_impatient = self.preconditioner.can_strengthen or run.examiner.spare is not None
+        return Ending.STALLED if lows.have_stalled(is_impatient) else None
 
-    def _has_stalled(self, run: Run, history: list[float]) -> bool:
-        if self.preconditioner.can_strengthen or run.examiner.spare:
-            return min(history) > 0.1 * min(history[:-_ILU_PATIENCE])
-        half = len(history) // 2
-        return half >= _STALL_UPDATES and min(history[half:]) > _STALL_SHARE * min(history[:half])
+
+class _Lows:
+    """The least residual of one correction, noted at intervals."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._first = run, run.nit
+        self._updates, self._lows = [0], [run.history[-1]]
+
+    def have_stalled(self, is_impatient: bool) -> bool:
+        updates, lows, since = self._run.nit - self._first, self._lows, self._updates[-1]
+        if updates - since < _ILU_PATIENCE:
+            return False
+        self._updates.append(updates)
+        lows.append(min(lows[-1], *self._run.history[since - updates :]))
+        if is_impatient:
+            return lows[-1] > 0.1 * lows[-2]
+        halfway = bisect.bisect_right(self._updates, updates // 2) - 1
+        return updates >= 2 * _STALL_UPDATES and lows[-1] > _STALL_SHARE * lows[halfway]

@@ -1,0 +1,158 @@
+"""The memory when J = A M is Hermitian in the inner product of M: the last two directions.
+
+    J v = beta v- + alpha v + beta+ v+
+
+To save a pass, each v is held at the length beta that it had.
+
+The rows of the full memory are taken over. The first hold Galerkin residuals and, between each two, the
+step from one to the next. Those pairs span the slow modes well enough for the operator that is handed out.
+"""
+
+import math
+
+import numpy as np
+
+from .._vectors.arrays import Array, Host
+from .._vectors.maps import Diagonal, Map, compose, is_identity
+from .lanczos import Lanczos, Scalars
+from .lowrank import Factors
+from .memory import FIRST, Memory
+
+# Seven even pairs precondition as well as the full memory's modes, and merging halves their number.
+_PAIRS, _FIRST_STRIDE = 14, 15
+_STATE = 2 * _PAIRS + 1  # the row from which the seven vectors of the recurrence are kept
+
+
+class Recurrence:
+    """Goes on from the first cycle of `memory`, whose residual started at rho V[0].
+
+    V `basis` is orthonormal in the inner product of `metric`, and `t` is T in that basis.
+    """
+
+    def __init__(self, memory: Memory, rho: float, basis: Host, t: Host, matrix: Map, metric: Map) -> None:
+        self.space, self.rows, self.scale = memory.space, memory.rows, memory.scale
+        self._matrix, self._metric, self._product = matrix, metric, compose(matrix, metric)
+        self._projected, self._norm = t[:-1], float(np.abs(t).max())  # about that of J
+        self._pairs, self._stride, self._since = 0, _FIRST_STRIDE, memory.fresh
+        self._skew: complex | None = None
+        scalars = self._take_over(rho / basis[0, 0].real.item(), basis, t.real)
+        self._old_v, self._v, x, w, e, r, self._image = (self.rows.get(_STATE + i) for i in range(7))
+        self._state = Lanczos(scalars, x, w, e, None if is_identity(metric) else r)
+        self._z: Array = None  # M v
+
+    def _take_over(self, rho: float, basis: Host, t: Host) -> Scalars:
+        """Run the recurrence on the coordinates of the first cycle, and form its vectors in one pass."""
+        units = np.eye(len(t))
+        state = Lanczos(Scalars(1.0, rho, phi=rho), 0 * units[0], +units[0], 0 * units[0], rho * units[0])
+        for j, (alpha, beta) in enumerate(zip(t.diagonal().tolist(), t.diagonal(-1).tolist()), 1):
+            state.advance(alpha, beta, beta * units[j], -1.0)
+        old_v, v = state.scalars.old_beta * units[-2], state.scalars.beta * units[-1]
+        vectors = rho * units[0], old_v, v, state.x, state.w, state.e, state.r
+        self.rows.mix(FIRST, np.array(vectors) @ basis.T)
+        for i in range(len(vectors) - 1):
+            self.rows.put(_STATE + i, self.rows.get(1 + i))
+        return state.scalars
+
+    def extend(self, count: int, enough: float) -> tuple[list[float], bool]:
+        """Up to `count` updates, until the residual is `enough`. Returns its lengths, and if it is sound."""
+        if self._since < self._stride:
+            return self._advance(min(count, self._stride - self._since), enough)
+        self._keep_pair()
+        return self._checked_update(enough)
+
+    def _checked_update(self, enough: float) -> tuple[list[float], bool]:
+        """A first cycle may miss that J is not Hermitian. If it is, beta v-^H M v+ never changes."""
+        old_beta, beta = self._state.scalars[:2]
+        before = self._old_v * (beta / old_beta)
+        norms, is_sound = self._advance(1, enough)
+        skew = self.space.dot(before, self._weighed(self._v) if self._z is None else self._z)
+        change, self._skew = 0.0 if self._skew is None else abs(skew - self._skew), skew
+        self._norm = max(self._norm, beta)
+        return norms, is_sound and change <= self.space.tight * math.sqrt(self._stride) * self._norm**2
+
+    def _advance(self, count: int, enough: float) -> tuple[list[float], bool]:
+        is_fused = self.space.fuses and (is_identity(self._metric) or isinstance(self._metric, Diagonal))
+        extend = self._extend_compiled if is_fused else self._extend
+        norms, is_sound = extend(count, enough, math.sqrt(self.space.eps) * self._norm)
+        self._since += len(norms)
+        return norms, is_sound
+
+    def _extend(self, count: int, enough: float, flat: float) -> tuple[list[float], bool]:
+        dot, state, matrix = self.space.dot, self._state, self._matrix
+        norms: list[float] = []
+        z = self._weighed(self._v) if self._z is None else self._z
+        for _ in range(count):
+            (old_beta, beta), new = state.scalars[:2], self._old_v
+            new *= -beta / old_beta
+            new += (self.scale / beta) * matrix.apply(z if matrix.entries else self.space.copy(z))
+            alpha = dot(z, new).real / beta
+            new -= (alpha / beta) * self._v
+            self._z = z = self._weighed(new)
+            square = dot(new, z).real
+            if not (square >= 0 and state.advance(alpha, math.sqrt(square), new, flat)):
+                return norms, False
+            self._old_v, self._v = self._v, new
+            norms.append(abs(state.scalars.phi) if state.r is None else math.sqrt(dot(state.r, state.r).real))
+            if not norms[-1] > enough:
+                break
+        return norms, True
+
+    def _weighed(self, v: Array) -> Array:
+        if is_identity(self._metric):
+            return v
+        if isinstance(self._metric, Diagonal):
+            return self._metric.apply(v)
+        return self.space.copy(self._metric.apply(self.space.copy(v)))  # A may reuse M's buffer
+
+    def _extend_compiled(self, count: int, enough: float, flat: float) -> tuple[list[float], bool]:
+        space, state, fused = self.space, self._state, self._product.fused
+        source = (None, *fused[:-1]) if fused else (self._product.apply(space.copy(self._v)),)
+        scalars, metric = np.array(state.scalars), getattr(self._metric, "diagonal", None)
+        norms, is_sound = space.kernels.recur(
+            *(self._old_v, self._v, state.x, state.w, state.e, self._image, state.r, metric, scalars),
+            *(self.scale, flat, count if fused else 1, enough, space.threads, *source),
+        )
+        state.scalars = Scalars(*scalars.tolist())
+        if len(norms) % 2:
+            self._old_v, self._v = self._v, self._old_v
+        if fused:
+            fused.record(len(norms) + (not is_sound))
+        return norms, is_sound
+
+    def step(self) -> Array:
+        """The step of least residual, for the operator `scale * J`."""
+        step = self._state.x + self._state.e
+        if self._pairs:
+            step += self.rows.combine(1, 1.0 - np.arange(2 * self._pairs - 1) % 2)
+        return step
+
+    def _keep_pair(self) -> None:
+        """Move the step up to the Galerkin iterate into the rows, unless that iterate hardly exists."""
+        state, scalars = self._state, self._state.scalars
+        if not abs(scalars.cosine) > self.space.loose:
+            return
+        if self._pairs == _PAIRS:
+            self._merge_pairs()
+        ahead = state.w * (-scalars.zeta * scalars.sine / scalars.cosine)
+        state.x += ahead
+        self.rows.put(2 * self._pairs + 1, state.x)
+        self.rows.put(2 * self._pairs + 2, self._v, scalars.phi / (scalars.cosine * (scalars.beta or 1.0)))
+        state.x *= 0.0
+        state.x -= ahead
+        self._pairs, self._since = self._pairs + 1, 0
+
+    def _merge_pairs(self) -> None:
+        """Add the steps two by two, and keep the residuals between the sums."""
+        rows = np.eye(_STATE)
+        merged = rows[::2].copy()
+        merged[1::2] = rows[1::4] + rows[3::4]
+        self.rows.mix(0, merged)
+        self._pairs, self._stride = _PAIRS // 2, 2 * self._stride
+
+    def factors(self) -> Factors:
+        """The pairs, with the last step. No update may follow."""
+        if self._since:
+            self._keep_pair()
+        rows = np.eye(2 * self._pairs + 1)
+        u, y = rows[:, 1::2], rows[:, :-1:2] - rows[:, 2::2]
+        return Factors(self.rows, 0, u, y, self.scale, self._projected, is_hermitian=True)

@@ -1,0 +1,164 @@
+"""How a linear solve spends its products: on the full memory, the short recurrence or a polynomial.
+
+Every choice is made from counts, never from a clock, so every library and every run chooses alike.
+"""
+
+import math
+
+import numpy as np
+
+from ..._factors import small
+from ..._factors.lowrank import Factors
+from ..._factors.memory import Memory
+from ..._vectors.arrays import Array, Host
+from ..._vectors.maps import Map, compose, is_identity
+from ..._vectors.polynomial import Polynomial, steps_for
+from .correction import Correction
+from .short import ShortCorrection, Witness, shortened
+
+# Up to this n the full memory is as quick as anything else.
+_LEAST_SIZE = 100
+# With cheap products, the short recurrence takes over after this many updates. Dear ones get a whole cycle.
+_EARLY = 8
+# A polynomial takes 1.2 to 2 times the products, which pays while one costs little more than an update:
+# up to this many entries a row, and this many more for the update's fixed cost.
+_SPARSE_ROW, _FIXED_COST = 40, 50_000
+# Degrees from 12 to 24 take about the same time.
+_DEGREE = 16
+# A run is long if, at the rate of its last cycle, it has this many cycles to go.
+_LONG = 3
+# With a polynomial, the residual must halve in this many times the updates that the memory holds.
+_POLYNOMIAL_PATIENCE = 3
+
+
+class Pace:
+    """The choices of one run. What has been tried and dropped is not tried again.
+
+    `if_cheap` and `if_dear` say whether it may leave the full memory, by what a product costs.
+    """
+
+    def __init__(self, if_cheap: bool, if_dear: bool, rng: np.random.Generator) -> None:
+        self.may_shorten, self.may_spread, self.if_dear, self._rng = if_cheap, if_cheap, if_dear, rng
+        self.wants_polynomial = False
+        self.steps: Host | None = None  # of the polynomial in use
+        self.spectrum: Host | None = None  # the H that it was taken from, for `scale * J`
+        self.scale = 1.0
+
+    def drop(self) -> None:
+        self.may_shorten, self.steps = False, None
+
+    def take_polynomial(self, memory: Memory, product: Map) -> None:
+        """From one short cycle on a random vector. A residual may lack modes on which pi must be small."""
+        space = memory.space
+        self.may_spread = self.may_shorten = self.wants_polynomial = False
+        memory.clear()
+        memory.start_cycle(space.signs(self._rng))
+        beta = 1.0
+        while memory.fresh < _DEGREE and 0 < beta < math.inf:
+            beta = memory.extend(product, _DEGREE - memory.fresh, math.inf)[1]
+        roots = small.harmonic_ritz_values(memory.hessenberg) if beta < math.inf else None
+        if roots is not None:
+            self.spectrum, self.scale = memory.projected(), memory.scale
+            self.steps = steps_for(roots / memory.scale, not space.is_complex, space.eps)
+        memory.clear()
+
+
+class Course:
+    """One correction of x, for `matrix @ right @ s = b`. It ends early if the pace must change."""
+
+    def __init__(self, pace: Pace, memory: Memory, matrix: Map, right: Map, b: Array, size: float) -> None:
+        self.pace, self.memory, self._matrix, self._right = pace, memory, matrix, right
+        self.has_changed = False
+        space = memory.space
+        self._plain = product = compose(matrix, right)
+        self._is_cheap = product.stored < math.inf and space.comm is None
+        if pace.wants_polynomial:
+            pace.take_polynomial(memory, product)
+        self._polynomial = None if pace.steps is None else Polynomial(product, pace.steps)
+        self._has_plain_images = self._polynomial is None
+        self._due = _EARLY if self._is_cheap else memory.limit
+        is_open = pace.may_shorten and (self._is_cheap or pace.if_dear)
+        self._may_shorten = is_open and not memory.kept and space.total > max(_LEAST_SIZE, self._due)
+        if self._may_shorten and not is_identity(right):
+            product = Witness(memory, matrix, right, self._due)
+        self.solver: Correction | ShortCorrection = Correction(memory, self._polynomial or product, b, size)
+        self._size = self._before = size  # the residual at the start, and at the last compression
+        self._mark, self._marked_at = size, 0  # when it was last halved
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it runs on the full memory, with no polynomial."""
+        return self._polynomial is None and isinstance(self.solver, Correction)
+
+    @property
+    def update_work(self) -> float:
+        """About the numbers that an update reads; inf if its product is not known."""
+        products = 1 if self.pace.steps is None else len(self.pace.steps)
+        return 2 * (products * self._plain.stored + self.memory.limit * self.memory.space.size)
+
+    def has_ended(self, tolerance: float) -> bool:
+        return self.has_changed or self.solver.is_exhausted or self.solver.has_reached(tolerance)
+
+    def update(self, count: int, tolerance: float) -> list[float]:
+        """The residuals after up to `count` more updates; none if the pace has changed."""
+        solver, pace = self.solver, self.pace
+        if isinstance(solver, Correction) and self._polynomial is None:
+            if self._may_shorten and solver.updates >= self._due:
+                self._shorten(solver)
+            elif self.memory.is_full and pace.may_spread and self._is_cheap:
+                self.has_changed = pace.wants_polynomial = self._is_long(solver.residual_norm, tolerance)
+        elif solver.updates >= (deadline := self._deadline()):
+            pace.drop()
+            self.has_changed = True
+        elif deadline < math.inf:
+            count = min(count, math.ceil(deadline) - solver.updates)
+        if self.has_changed:
+            return []
+        count = min(count, self._due - solver.updates) if self._may_shorten else count
+        norms = self.solver.update(count, tolerance)
+        for updates, norm in enumerate(norms, self.solver.updates - len(norms) + 1):
+            if norm < self._mark / 2:
+                self._mark, self._marked_at = norm, updates
+        return norms
+
+    def _deadline(self) -> float:
+        """The updates after which the short recurrence or the polynomial has not paid."""
+        n, solver = self.memory.space.total, self.solver
+        if isinstance(solver, Correction):
+            return self._marked_at + _POLYNOMIAL_PATIENCE * self.memory.limit
+        return 2 * n if self.memory.limit == n else math.inf  # a memory that holds all of J needs only n
+
+    def _shorten(self, correction: Correction) -> None:
+        self.solver = shortened(correction, self._matrix, self._right) or correction
+        correction.product = self._plain
+        self._may_shorten, self.pace.may_shorten = False, self.solver is not correction
+
+    def _is_long(self, norm: float, tolerance: float) -> bool:
+        space = self.memory.space
+        gained, self._before = math.log(self._before / norm), norm
+        is_sparse = self._plain.stored <= _SPARSE_ROW * space.total + _FIXED_COST
+        return is_sparse and math.log(norm / max(tolerance, space.eps * self._size)) >= _LONG * gained
+
+    def step(self, is_least: bool = True) -> tuple[Array, float]:
+        """The step in x, and its residual by the recurrence."""
+        solver = self.solver
+        step, norm = (
+            solver.least_step() if is_least or not isinstance(solver, Correction) else solver.galerkin_step()
+        )
+        return self._right.apply(self._polynomial.preconditioned(step) if self._polynomial else step), norm
+
+    def close(self) -> None:
+        """The polynomial's slow modes are J's too. Give them their images under J. No update may follow."""
+        if not self._has_plain_images:
+            self.memory.keep_slow_modes()
+            self.memory.scale = self.pace.scale
+            self.memory.refresh(self._plain)
+            self._has_plain_images = True
+
+    def factors(self) -> Factors:
+        """What the operator that is handed out is made of. It holds neither J nor the polynomial."""
+        if isinstance(self.solver, ShortCorrection):
+            return self.solver.recurrence.factors()
+        if not self._has_plain_images:  # after Ctrl-C
+            self.memory.clear()
+        return self.memory.factors(self.pace.spectrum if self._polynomial else None)

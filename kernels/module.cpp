@@ -1,0 +1,216 @@
+// aaa_array._vectors._kernels: for each function, take the arguments, release the GIL and call its kernel.
+
+#include "arguments.hpp"
+#include "memory.hpp"
+#include "recurrence.hpp"
+#include "rows.hpp"
+
+namespace {
+
+PyObject* list_of(const std::vector<double>& values) {
+    PyObject* list = PyList_New(Size(values.size()));
+    for (Size i = 0; list && i < Size(values.size()); ++i)
+        if (PyObject* item = PyFloat_FromDouble(values[i]))
+            PyList_SetItem(list, i, item);
+        else
+            Py_CLEAR(list);
+    return list;
+}
+
+PyObject* number_of(double x) { return PyFloat_FromDouble(x); }
+PyObject* number_of(std::complex<double> z) { return PyComplex_FromDoubles(z.real(), z.imag()); }
+PyObject* none() { return Py_NewRef(Py_None); }
+
+// (u, v, threads) -> u^H v
+template <class T>
+struct Dot {
+    static PyObject* call(Arguments& args) {
+        const auto u = args.matrix<T>(1, args.n, false), v = args.matrix<T>(1, args.n, false);
+        const int threads = args.threads();
+        Host<T> sum = 0;
+        if (args.n <= BLOCK) {
+            add_dot<T>(u.data, v.data, args.n, sum);
+        } else {
+            const Released released;
+            gram(threads, args.n, u, 1, v, 1, &sum);
+        }
+        return number_of(sum);
+    }
+};
+
+// (left, right, out, threads)
+template <class T>
+struct Gram {
+    static PyObject* call(Arguments& args) {
+        const auto left = args.matrix<T>(0, args.n, false);
+        const Size count = args.height;
+        const auto right = args.matrix<T>(0, args.n, false);
+        const Size others = args.height;
+        Host<T>* out = args.vector<Host<T>>(count * others);
+        const int threads = args.threads();
+        {
+            const Released released;
+            gram(threads, args.n, left, count, right, others, out);
+        }
+        return none();
+    }
+};
+
+// (rows, weights, out, copy or None, threads)
+template <class T>
+struct Combine {
+    static PyObject* call(Arguments& args) {
+        const auto rows = args.matrix<T>(1, args.n, false);
+        const Size count = args.height;
+        const auto* weights = args.vector<const Host<T>>(count);
+        T *out = args.vector<T>(args.n), *copy = args.optional<T>(args.n);
+        const int threads = args.threads();
+        {
+            const Released released;
+            weighted_sum(Team(threads, args.n, double(count)), rows, weights, count, out, copy);
+        }
+        return none();
+    }
+};
+
+// (rows, out, weights, threads)
+template <class T>
+struct Mix {
+    static PyObject* call(Arguments& args) {
+        const auto rows = args.matrix<T>(0, args.n, false);
+        const Size used = args.height;
+        const auto out = args.matrix<T>(0, args.n);
+        const Size made = args.height;
+        const auto* weights = args.vector<const Host<T>>(made * used);
+        const int threads = args.threads();
+        require(used <= MOST_MIXED, "too many rows");
+        {
+            const Released released;
+            mix(threads, args.n, rows, used, weights, made, out);
+        }
+        return none();
+    }
+};
+
+// (v, out, threads, *source)
+template <class T>
+struct Product {
+    static PyObject* call(Arguments& args) {
+        const T* v = args.vector<const T>(args.n);
+        T* out = args.vector<T>(args.n);
+        const int threads = args.threads();
+        const auto source = args.source<T>();
+        {
+            const Released released;
+            source.apply(Team(threads, args.n, source.weight()), v, 1, out, [](int, Size, Size) {});
+        }
+        return none();
+    }
+};
+
+// The arguments are in the order of Memory._extend_compiled. Returns (squares, beta, is_careful).
+template <class T>
+struct Extend {
+    static PyObject* call(Arguments& args) {
+        using H = Host<T>;
+        typename Memory<T>::State s;
+        s.rows = args.matrix<T>(0, args.n);
+        const Size k = s.kept = args.integer(), j = s.fresh = args.integer(), count = args.integer();
+        require(count > 0 && 2 * k + j + count < args.height, "the memory has no room");
+        s.hessenberg = args.matrix<H>(j + count + 1, j + count);
+        s.coupling = args.matrix<H>(k, j + count);
+        s.overlap = args.matrix<H>(j + count + 1, k);
+        s.lift = args.matrix<H>(k, k), s.zz = args.matrix<H>(k, k);
+        s.null = args.vector<H>(j + count + 1);
+        s.is_careful = args.integer(), s.scale = args.number(), s.null_square = args.number();
+        s.drift_limit = args.number(), s.trusted = args.number();
+        const double enough = args.number();
+        T* direction = args.optional<T>(args.n);
+        const int threads = args.threads();
+        const auto source = args.source<T>();
+        std::vector<double> squares;
+        double beta;
+        {
+            const Released released;
+            const Team team(threads, args.n, count * (source.weight() + 3 * k + 2 * j + count + 4));
+            beta = Memory<T>(team, s, count).extend(source, count, enough, direction, squares);
+        }
+        return Py_BuildValue("NdN", list_of(squares), beta, PyBool_FromLong(s.is_careful));
+    }
+};
+
+// The arguments are in the order of Recurrence._extend_compiled. Returns (norms, is_sound).
+template <class T>
+struct Recur {
+    static PyObject* call(Arguments& args) {
+        Recurrence<T> s{};
+        for (T** vector : {&s.old_v, &s.v, &s.x, &s.w, &s.e, &s.image}) *vector = args.vector<T>(args.n);
+        s.r = args.optional<T>(args.n), s.metric = args.optional<const T>(args.n);
+        double* scalars = args.vector<double>(sizeof(Scalars) / sizeof(double));
+        std::memcpy(&s.s, scalars, sizeof(Scalars));
+        s.scale = args.number(), s.flat = args.number();
+        const Size count = args.integer();
+        const double enough = args.number();
+        const int threads = args.threads();
+        const auto source = args.source<T>();
+        std::vector<double> norms;
+        bool is_sound;
+        {
+            const Released released;
+            is_sound = s.extend(Team(threads, args.n, count * (source.weight() + 12)), source, count, enough, norms);
+        }
+        std::memcpy(scalars, &s.s, sizeof(Scalars));
+        return Py_BuildValue("NN", list_of(norms), PyBool_FromLong(is_sound));
+    }
+};
+
+template <template <class> class Kernel>
+PyObject* guarded(PyObject*, PyObject* const* given, Py_ssize_t count) {
+    try {
+        Arguments args(given, count);
+        return args.dispatch([&](auto zero) { return Kernel<decltype(zero)>::call(args); });
+    } catch (const PythonError&) {
+    } catch (const std::bad_alloc&) {
+        PyErr_NoMemory();
+    } catch (const std::exception& error) {
+        PyErr_SetString(PyExc_ValueError, error.what());
+    }
+    return nullptr;
+}
+
+template <template <class> class Kernel>
+PyMethodDef method(const char* name) {
+    return {name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<Kernel>)), METH_FASTCALL, nullptr};
+}
+
+// (level or None) -> the level in use. The tests choose narrower ones.
+PyObject* instructions(PyObject*, PyObject* wanted) {
+    if (wanted != Py_None) {
+        const long value = PyLong_AsLong(wanted);
+        if (value == -1 && PyErr_Occurred()) return nullptr;
+        level = int(std::clamp<long>(value, 0, widest_level()));
+    }
+    return PyLong_FromLong(level);
+}
+
+PyMethodDef methods[] = {
+    method<Dot>("dot"),
+    method<Gram>("gram"),
+    method<Combine>("combine"),
+    method<Mix>("mix"),
+    method<Product>("product"),
+    method<Extend>("extend"),
+    method<Recur>("recur"),
+    {"instructions", instructions, METH_O, nullptr},
+    {},
+};
+
+PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernels", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
+
+}  // namespace
+
+PyMODINIT_FUNC PyInit__kernels() {
+    PyObject* module = PyModule_Create(&definition);
+    if (module && PyModule_AddIntConstant(module, "MOST_MIXED", MOST_MIXED)) Py_CLEAR(module);
+    return module;
+}
