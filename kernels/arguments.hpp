@@ -59,6 +59,17 @@ public:
         return value;
     }
 
+    std::vector<double> numbers() {
+        PyObject* list = next();
+        require(PyList_Check(list), "a list is needed");
+        std::vector<double> values(PyList_Size(list));
+        for (Size i = 0; i < Size(values.size()); ++i) {
+            PyObject* item = PyList_GetItem(list, i);
+            if (!item || ((values[i] = PyFloat_AsDouble(item)) == -1 && PyErr_Occurred())) throw PythonError();
+        }
+        return values;
+    }
+
     Size integer() {
         const Size value = PyLong_AsSsize_t(next());
         if (value == -1 && PyErr_Occurred()) throw PythonError();

@@ -2,8 +2,10 @@
 
 #include "arguments.hpp"
 #include "memory.hpp"
+#include "pairs.hpp"
 #include "recurrence.hpp"
 #include "rows.hpp"
+#include "span.hpp"
 
 namespace {
 
@@ -164,6 +166,87 @@ struct Recur {
     }
 };
 
+// The first arguments of `stage` and `absorb`: (rows, size, dots, threads)
+template <class T>
+struct SpanArguments {
+    Rows<T> rows;
+    Size size;
+    Host<T>* dots;
+    int threads;
+
+    explicit SpanArguments(Arguments& args)
+        : rows(args.matrix<T>(0, args.n)), size(args.integer()), dots(args.vector<Host<T>>(size + 1)),
+          threads(args.threads()) {
+        require(size < args.height, "the span has no room");
+    }
+};
+
+// (..., v, scale) -> |scale v|^2
+template <class T>
+struct Stage {
+    static PyObject* call(Arguments& args) {
+        const SpanArguments<T> s(args);
+        const T* v = args.vector<const T>(args.n);
+        const double scale = args.number();
+        {
+            const Released released;
+            stage(Team(s.threads, args.n, s.size + 2), s.rows, s.size, v, scale, s.dots);
+        }
+        return number_of(std::real(s.dots[s.size]));
+    }
+};
+
+// (..., length, coordinates) -> whether the basis grew
+template <class T>
+struct Absorb {
+    static PyObject* call(Arguments& args) {
+        const SpanArguments<T> s(args);
+        const double length = args.number();
+        Host<T>* coordinates = args.vector<Host<T>>(s.size + 1);
+        bool has_grown;
+        {
+            const Released released;
+            has_grown = absorb(Team(s.threads, args.n, 2 * s.size + 2), s.rows, s.size, s.dots, length, coordinates);
+        }
+        return PyBool_FromLong(has_grown);
+    }
+};
+
+// (s, y, ridge, beta, g, out, towards) -> (predicted, is_repelled)
+template <class T>
+struct Fit {
+    static PyObject* call(Arguments& args) {
+        using H = Host<T>;
+        const auto s = args.matrix<H>(0, args.n, false);
+        const Size room = args.height;
+        const auto y = args.matrix<H>(room, args.n, false);
+        const auto ridge = args.numbers();
+        require(Size(ridge.size()) <= room, "there are not so many pairs");
+        const Pairs<H> pairs{s, y, Size(ridge.size()), args.n, args.number()};
+        const H* g = args.vector<const H>(args.n);
+        H *out = args.vector<H>(args.n), *towards = args.vector<H>(args.n);
+        const auto fit = pairs.fit(g, ridge.data(), out, towards);
+        return Py_BuildValue("dN", fit.predicted, PyBool_FromLong(fit.is_repelled));
+    }
+};
+
+// (s, y, g, s_row, y_row) -> (|s|, |y|, |g|, |g + y|). Sets the rows if the pair is usable.
+template <class T>
+struct Store {
+    static PyObject* call(Arguments& args) {
+        using H = Host<T>;
+        const Size n = args.n;
+        const H *s = args.vector<const H>(n), *y = args.vector<const H>(n), *g = args.vector<const H>(n);
+        H *s_row = args.vector<H>(n), *y_row = args.vector<H>(n);
+        std::vector<H> next(n);
+        for (Size i = 0; i < n; ++i) next[i] = g[i] + y[i];
+        const double stride = length_of(s, n), length = length_of(y, n);
+        if (0 < stride / length && std::isfinite(stride / length))
+            for (Size i = 0; i < n; ++i) s_row[i] = s[i] / length, y_row[i] = y[i] / length;
+        return Py_BuildValue("dddd", stride, length, length_of(g, n), length_of(next.data(), n));
+    }
+};
+
 template <template <class> class Kernel>
 PyObject* guarded(PyObject*, PyObject* const* given, Py_ssize_t count) {
     try {
@@ -201,6 +284,10 @@ PyMethodDef methods[] = {
     method<Product>("product"),
     method<Extend>("extend"),
     method<Recur>("recur"),
+    method<Stage>("stage"),
+    method<Absorb>("absorb"),
+    method<Fit>("fit"),
+    method<Store>("store"),
     {"instructions", instructions, METH_O, nullptr},
     {},
 };

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 from .._problem.gate import Gate
@@ -62,12 +61,12 @@ class NonlinearExaminer(Examiner):
             return found
         self._note_sizes(point)
         if point.norm == 0:
-            return self._with_equations(replace(found, is_stalled=True), point)
+            return self._with_equations(found._replace(is_stalled=True), point)
         if (errors := self._errors(point, previous)) is None:
             return found
         loose = self.space.loose * self.space.xp.abs(point.x)
         self._unsettled = errors > loose
-        found = replace(found, is_settled=True, is_each_settled=not self.space.anywhere(self._unsettled))
+        found = found._replace(is_settled=True, is_each_settled=not self.space.anywhere(self._unsettled))
         is_nearly = not self.space.anywhere(errors > loose + self._negligible(point))
         return self._with_equations(found, point, is_nearly) if self._may_pass(point, is_nearly) else found
 
@@ -90,7 +89,7 @@ class NonlinearExaminer(Examiner):
         if floor.is_reached and self.is_strict and not is_small:
             cold, is_pinned = self.probes.along_x(point)
             is_near = self._is_near_start(point) or self._start.norm <= _SMALL * cold
-            found = replace(found, is_warm=is_near and is_pinned)
+            found = found._replace(is_warm=is_near and is_pinned)
         if not (self.is_strict and (is_small or found.is_warm)):
             return found
         self._note_sizes(point)
@@ -202,7 +201,7 @@ class NonlinearExaminer(Examiner):
             return Evidence(runs_away=True)
         found = self._judged(found, point, allowed)
         if not found.is_sound and (excused := self._excused(point, allowed, terms, is_nearly)):
-            lenient = self._judged(replace(found, is_each_settled=is_nearly), point, excused)
+            lenient = self._judged(found._replace(is_each_settled=is_nearly), point, excused)
             if not lenient.is_sound:
                 allowed = excused  # the first thing to reach
             elif self._has_tail(point):
@@ -249,4 +248,4 @@ class NonlinearExaminer(Examiner):
 
     def _judged(self, found: Evidence, point: Point, allowed: _Allowances) -> Evidence:
         is_balanced, is_rounded = (self.probes.meets(point, part) for part in allowed)
-        return replace(found, is_balanced=is_balanced, is_rounded=is_rounded)
+        return found._replace(is_balanced=is_balanced, is_rounded=is_rounded)

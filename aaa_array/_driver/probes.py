@@ -4,6 +4,7 @@ An allowance is a vector: how large each entry of F may be, for the equation to 
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,10 @@ class Probes:
 
     def __init__(self, gate: Gate) -> None:
         self.gate, self.space, self.xp = gate, gate.space, gate.space.xp
-        self._rng = np.random.default_rng(0)
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(0)
 
     def meets(self, point: Point, allowance: Array) -> bool:
         return not self.space.anywhere(self.xp.abs(point.f) > allowance)

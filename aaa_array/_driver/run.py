@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
@@ -213,7 +213,7 @@ class Run:
             steps=dict(self.steps),
             nit=self.nit,
             inverse_jacobian=export(system.outward(self._model)),
-            **asdict(system.counts),
+            **vars(system.counts),
         )
 
 

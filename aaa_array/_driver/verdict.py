@@ -1,7 +1,7 @@
 """How a run ends: a function of the evidence, which evaluates nothing and changes nothing."""
 
 import enum
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from .result import Status
 
@@ -64,8 +64,7 @@ WRONG_DERIVATIVE = (
 )
 
 
-@dataclass(frozen=True, kw_only=True)
-class Evidence:
+class Evidence(NamedTuple):
     """What is known of an evaluated point. Whatever was not looked at counts against it."""
 
     is_small: bool = False  # |F| meets the tolerance

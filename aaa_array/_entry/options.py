@@ -20,6 +20,7 @@ Settings = methods.AAA | methods.AAAGreedy | methods.AAARandom | methods._Damped
 Callback = Callable[[Iterate], object]
 Seed = int | np.random.Generator | None
 
+_DEFAULT_SEED = np.random.SeedSequence(0)  # seed 0, hashed once
 _METHODS: dict[str, Settings] = {
     "aaa": methods.AAA(),
     "aaa-greedy": methods.AAAGreedy(),
@@ -107,7 +108,7 @@ class Options:
         self.progress = check_flag(self.progress, "progress")
         check_callable(self.callback, "callback")
         try:
-            self._generator = np.random.default_rng(0 if self.rng is None else self.rng)
+            self._generator = np.random.default_rng(_DEFAULT_SEED if self.rng is None else self.rng)
         except (TypeError, ValueError) as error:
             raise type(error)(f"rng must be a seed or a numpy.random.Generator, not {self.rng!r}") from error
         if self.M is not None and self.B0 is not None:

@@ -1,20 +1,60 @@
 """Memory-by-memory linear algebra, on the host and in double precision."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from .._vectors.arrays import Host
 
+# Up to this size LAPACK is called directly, at half the cost of NumPy's wrappers. Beyond it, the threads of
+# SciPy's BLAS would start, and fight with NumPy's.
+_DIRECT = 64
+
+
+def _routine(name: str, *arrays: Host) -> Any:
+    return getattr(lapack, ("z" if any(array.dtype.kind == "c" for array in arrays) else "d") + name)
+
 
 def solve(matrix: Host, rhs: Host) -> Host | None:
     """The solution of a square system, or None if it is singular."""
+    if 0 < len(matrix) <= _DIRECT:
+        *_, x, is_singular = _routine("gesv", matrix, rhs)(matrix, rhs)
+        return x if not is_singular and np.isfinite(x).all() else None
     try:
         x = np.linalg.solve(matrix, rhs)
     except np.linalg.LinAlgError:
         return None
     return x if np.isfinite(x).all() else None
+
+
+def eig(matrix: Host) -> tuple[Host, Host]:
+    """As `numpy.linalg.eig`, for a finite matrix."""
+    if len(matrix) > _DIRECT or matrix.dtype.kind == "c":
+        return np.linalg.eig(matrix)
+    real, imaginary, _, vectors, has_failed = lapack.dgeev(matrix, compute_vl=False)
+    parts = imaginary.tolist()
+    if has_failed:
+        return np.linalg.eig(matrix)
+    if not any(parts):
+        return real, vectors
+    # LAPACK holds the real and imaginary parts of a pair's vector side by side.
+    whole = vectors.astype(complex)
+    for j, part in enumerate(parts):
+        if part > 0:
+            whole.imag[:, j] = vectors[:, j + 1]
+            whole[:, j + 1] = whole[:, j].conj()
+    return real + 1j * imaginary, whole
+
+
+def basis(columns: Host) -> Host:
+    """Q of a QR factorisation."""
+    height, width = columns.shape
+    if height > _DIRECT or columns.dtype.kind == "c":
+        return np.linalg.qr(columns)[0]
+    reflectors, weights = lapack.dgeqrf(columns)[:2]
+    return lapack.dorgqr(reflectors[:, : min(height, width)], weights)[0]
 
 
 def column_norms(matrix: Host) -> Host:
@@ -52,7 +92,7 @@ def slow_modes(h: Host, count: int) -> list[Host]:
     """A basis for the `count` eigenvectors nearest zero: real if h is, with complex pairs kept whole."""
     if not count or not h.size:
         return []
-    values, vectors = np.linalg.eig(h)
+    values, vectors = eig(h)
     order = np.argsort(np.abs(values), kind="stable")[:count]
     if np.iscomplexobj(h):
         return list(vectors.T[order])
@@ -76,11 +116,13 @@ def harmonic_ritz_values(t: Host) -> Host | None:
 
 def orthonormal(vectors: list[Host], length: int) -> Host:
     """Orthonormal columns whose span holds the vectors, in their order."""
-    return np.linalg.qr(np.array(vectors).T)[0] if vectors else np.zeros((length, 0))
+    return basis(np.array(vectors).T) if vectors else np.zeros((length, 0))
 
 
 def norm(v: Host) -> float:
     """The 2-norm at any scale."""
+    if v.ndim == 1 and len(v) <= _DIRECT and v.dtype.kind == "f":
+        return math.hypot(*v.tolist())
     square = np.vdot(v, v).real
     if 1e-280 < square < 1e280:
         return math.sqrt(square)

@@ -21,8 +21,7 @@ class Span:
 
     def measure(self, v: Array) -> float:
         """|v|, from the same pass and read that `absorb(v)` would start with."""
-        self._stage(v, 1.0)
-        square = self._dots[-1].real
+        square = self._stage(v, 1.0)
         if self.space.is_safe_square(square):
             return math.sqrt(square)
         norm = self.space.norm(v)
@@ -30,10 +29,17 @@ class Span:
             self._stage(v, self.space.reciprocal(norm))
         return norm
 
-    def _stage(self, v: Array, scale: float) -> None:
-        self.rows.put(self.size, v, scale)
+    def _stage(self, v: Array, scale: float) -> float:
+        """Put v in the next row, and take its inner products. Returns that with itself."""
+        space, size = self.space, self.size
         self._staged, self._scale = v, scale
-        self._dots = self.rows.dots(0, self.size + 1, v if scale == 1 else v * scale)
+        if space.fuses:
+            self._dots = np.empty(size + 1, space.host_dtype)
+            v = np.ascontiguousarray(v)
+            return space.kernels.stage(self.rows.data, size, self._dots, space.threads, v, scale)
+        self.rows.put(size, v, scale)
+        self._dots = self.rows.dots(0, size + 1, v if scale == 1 else v * scale)
+        return self._dots[-1].real
 
     def absorb(self, v: Array) -> Host:
         """The coordinates of a finite v, after adding the part of it that is new."""
@@ -41,8 +47,13 @@ class Span:
             self.measure(v)
         self._staged = None
         rows, p, eps = self.rows, self.size, self.space.eps
-        coordinates = np.zeros(self.capacity, self.space.host_dtype)
+        coordinates: Host = np.zeros(self.capacity, self.space.host_dtype)
         dots, length = self._dots, 1 / self._scale
+        if self.space.fuses:
+            self.size += self.space.kernels.absorb(
+                rows.data, p, dots, self.space.threads, length, coordinates
+            )
+            return coordinates
         for attempt in range(2):  # Gram-Schmidt: twice is enough
             h, square = dots[:-1], dots[-1].real
             coordinates[:p] += length * h
@@ -67,7 +78,10 @@ class Span:
     def shrink(self, needed: Host, rank: int) -> Host:
         """Keep the span of the columns of `needed`, of at most `rank`. Returns old to new coordinates."""
         needed = needed[: self.size]
-        basis = np.linalg.svd(needed / small.column_norms(needed), full_matrices=False)[0][:, :rank]
+        if needed.shape[1] <= rank:
+            basis = small.basis(needed)
+        else:
+            basis = np.linalg.svd(needed / small.column_norms(needed), full_matrices=False)[0][:, :rank]
         self.rows.mix(0, basis.T)
         change = np.zeros((self.capacity, self.capacity), basis.dtype)
         change[: basis.shape[1], : self.size] = basis.conj().T

@@ -1,5 +1,6 @@
 """Any form of a linear operator that a user may give, as a map."""
 
+import operator as builtin
 from collections.abc import Callable
 from typing import Any
 
@@ -19,11 +20,10 @@ class Caller:
     """
 
     def __init__(self) -> None:
-        self._errors = np.geterr()
+        self._call = np.errstate(**np.geterr())(builtin.call)
 
     def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
-        with np.errstate(**self._errors):
-            return function(*args)
+        return self._call(function, *args)
 
 
 class UserOperator(Map):

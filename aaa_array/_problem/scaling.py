@@ -40,6 +40,14 @@ def spread(space: Space, sizes: Array) -> float:
     return math.sqrt(max(square / count - (total / count) ** 2, 0.0)) if count else 0.0
 
 
+def is_uneven(space: Space, sizes: Array, decades: float) -> bool:
+    """Whether the `spread` reaches that. It is at most half of the range, which is quicker to rule out."""
+    peak = space.peak(sizes)
+    if not (peak and space.anywhere((sizes > 0) & (sizes <= peak * 100.0**-decades))):
+        return False
+    return spread(space, sizes) >= decades
+
+
 def _even_rows(gate: Gate, point: Point, rng: np.random.Generator) -> tuple[Array, Array]:
     """The row sizes when all unknowns have one size, and that size."""
     space = gate.space

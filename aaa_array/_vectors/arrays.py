@@ -68,17 +68,17 @@ def as_array(value: Any, name: str) -> Array:
 
 def is_complex(dtype: Any) -> bool:
     """Whether a dtype of any library is complex."""
-    return "complex" in str(dtype)
+    return dtype.kind == "c" if isinstance(dtype, np.dtype) else "complex" in str(dtype)
 
 
 def working_dtype(array: Array, name: str) -> Any:
     """The array's own floating type, or its library's default one for integers."""
     xp = namespace(array)
+    if array.dtype in (xp.float64, xp.float32, xp.complex128, xp.complex64):
+        return array.dtype
     if xp.isdtype(array.dtype, ("bool", "integral")):
         return xp.asarray(0.0, device=compat.device(array)).dtype
-    if array.dtype not in (xp.float64, xp.float32, xp.complex128, xp.complex64):
-        raise TypeError(f"{name} has dtype {array.dtype}; use float32, float64, complex64 or complex128")
-    return array.dtype
+    raise TypeError(f"{name} has dtype {array.dtype}; use float32, float64, complex64 or complex128")
 
 
 def to_host(array: Array) -> Host:

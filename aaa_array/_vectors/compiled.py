@@ -17,6 +17,8 @@ except ImportError:
 _INSTRUCTIONS = ("baseline", "avx2", "avx512")
 # Passes are bound by the speed of the memory, which this many cores use up.
 _MOST_THREADS = 8
+# Vectors up to this length are never shared between threads.
+SHORT = 3072
 # Set by the launchers of Open MPI, MPICH, Intel MPI and Slurm.
 _LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK")
 

@@ -40,7 +40,8 @@ class Space:
         self.itemsize = (4 if self.is_single else 8) * (2 if self.is_complex else 1)
         self.total, self.offset = size, 0
         self.kernels: Any = compiled.load() if xp is np else None
-        self.threads = compiled.thread_count(comm is not None) if self.kernels else 1
+        is_long = self.kernels and size > compiled.SHORT
+        self.threads = compiled.thread_count(comm is not None) if is_long else 1
         self.fuses = self.kernels is not None and comm is None  # a kernel cannot sum over the ranks
         self._conferred: set[str] = set()
         if comm is not None:
@@ -205,7 +206,7 @@ class Space:
         return math.ldexp(1.0, -math.frexp(min(max(size, self.tiny), 0.25 / self.tiny))[1])
 
     def anywhere(self, mask: Array) -> bool:
-        return self.any_rank(bool(self.xp.any(mask)))
+        return self.any_rank(bool(mask.any() if self.xp is np else self.xp.any(mask)))
 
     def count(self, mask: Array) -> int:
         return int(self.sum_ranks(np.array([float(self.xp.count_nonzero(mask))]))[0])
@@ -216,7 +217,8 @@ class Space:
 
     def peak(self, v: Array) -> float:
         """The largest modulus; inf if an entry is not finite."""
-        peak = float(self.xp.max(self.xp.abs(v))) if self.size else 0.0
+        sizes = self.xp.abs(v)
+        peak = float(sizes.max() if self.xp is np else self.xp.max(sizes)) if self.size else 0.0
         peak = math.inf if math.isnan(peak) else peak
         if self.comm is None:
             return peak

@@ -8,7 +8,7 @@ from ..._driver.run import Run
 from ..._problem.derivatives import is_contradicted
 from ..._problem.gate import DIGIT
 from ..._problem.preconditioners import Preconditioner
-from ..._problem.scaling import BAD_SPREAD, own_scales, spread, uneven_scales
+from ..._problem.scaling import BAD_SPREAD, is_uneven, own_scales, spread, uneven_scales
 from ..._problem.system import Point
 from ..._vectors.arrays import Array
 from ..._vectors.maps import is_identity
@@ -42,8 +42,8 @@ class Schedule:
 
     def solve(self) -> None:
         space, start = self.run.space, self.run.start
-        uneven = [spread(space, space.xp.abs(v)) for v in (start.x, start.f) if self._is_bare]
-        if max(uneven, default=0) >= 2 * BAD_SPREAD:
+        sizes = (space.xp.abs(v) for v in (start.x, start.f) if self._is_bare)
+        if any(is_uneven(space, size, 2 * BAD_SPREAD) for size in sizes):
             self._inspect()  # or the first steps could fling the smallest unknowns out of all reach
         self._descend()
         for row in jumps(self.setting):
@@ -88,10 +88,12 @@ class Schedule:
         run, is_main = self.run, turn.row.origin is Origin.BEST
         tried = [rival for rival in rivals if rival.turns]
         loyalty = _LOYALTY if tried else 1.0
+        rival_price = min((rival.price for rival in tried), default=math.inf)
+        least_guess = min((rival.row.guess for rival in rivals), default=math.inf)  # no bid is lower
         run.use_model(self.setting.preconditioner.current)  # frees the memory of the turn before
         stage = turn.row.stage(self.setting, turn.best)
         while not (turn.is_stuck or turn.is_lost or self._needs_scales):
-            move = stage.step(min((rival.price for rival in tried), default=math.inf))
+            move = stage.step(rival_price)
             if move and move.kind:
                 run.move(move.point, move.kind)
             turn.add(move, self.gate.spent)
@@ -101,8 +103,8 @@ class Schedule:
                 return
             # A turn from elsewhere is left alone until it is well in the lead.
             leads = is_main or (self.point is turn.best and turn.best.merit < turn.first_merit / DIGIT)
-            least = min(map(self._bid, rivals), default=math.inf)
-            if leads and not move.holds and turn.costs_over(loyalty * least):
+            is_dear = leads and not move.holds and turn.costs_over(loyalty * least_guess)
+            if is_dear and turn.costs_over(loyalty * min(map(self._bid, rivals))):
                 return
 
     def _origin(self, origin: Origin) -> Point:

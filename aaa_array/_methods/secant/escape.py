@@ -39,7 +39,7 @@ class Escape:
             self.is_under_way = small.norm(towards) > STRAIGHT * small.norm(z)
         if flat and self._stride == 1:  # on a plateau, go on from half the pace that led there
             self._stride = max(flat / (2 * abs(rule.beta) * small.norm(g)), 1.0)
-        if flat or np.vdot(z, g).real * rule.beta > 0:
+        if flat or z.conj().dot(g).real * rule.beta > 0:
             z, self._stride, self.is_under_way = -self._stride * rule.beta * g, 2 * self._stride, True
         else:
             self._stride = 1.0

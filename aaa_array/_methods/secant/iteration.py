@@ -49,16 +49,18 @@ class SecantIteration:
 
     def propose(self) -> Array:
         self._g = self.model.make_room(self._g)
-        self._z = self._direction() * self._length
+        z = self._direction()
+        self._z = z if self._length == 1 else z * self._length
         return self.point.x + self.model.step(self._z)
 
     def _direction(self) -> Host:
         rule, g = self.model.rule, self._g
-        if not np.isfinite(g).all():
+        size = small.norm(g)
+        if not size < math.inf:
             return g
         z = self.escape.redirect(rule, -rule.apply(g), g, self._is_flat * self._stride)
         self.kind = "plain" if rule.is_blank or self.escape.is_plain else "secant"
-        reach, length = REACH * max(self._stride, abs(rule.beta) * small.norm(g)), small.norm(z)
+        reach, length = REACH * max(self._stride, abs(rule.beta) * size), small.norm(z)
         return z * (reach / length) if self.guarded and length > reach else z
 
     def calibrate(self, gate: Gate) -> None:
@@ -106,10 +108,11 @@ class SecantIteration:
             return self._g
         g = model.coordinates(trial.f)
         s = self._z if is_proposed else model.span.absorb(trial.x - self.point.x)
-        if np.isfinite(g).all() and np.isfinite(s).all():
-            model.rule.learn(s, g - self._g, self._g)
-            self._stride = small.norm(s)
-            self._is_flat = small.norm(g - self._g) < model.space.eps**0.5 * small.norm(g)
+        size, stride = small.norm(g), small.norm(s)
+        if size < math.inf and stride < math.inf:
+            y = g - self._g
+            model.rule.learn(s, y, self._g)
+            self._stride, self._is_flat = stride, small.norm(y) < model.space.eps**0.5 * size
         return g
 
     def _admits(self, trial: Point) -> bool:

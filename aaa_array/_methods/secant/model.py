@@ -12,6 +12,7 @@ from ..._factors.span import Span
 from ..._vectors.arrays import Array, Host
 from ..._vectors.maps import Deferred, Map, Scaling, compose, is_identity
 from . import rules
+from .fading import MOST_COMPILED, CompiledFadingAnderson, FadingAnderson
 from .rules import SecantSettings
 
 _RULES: dict[type, type[rules.Rule]] = {
@@ -52,7 +53,8 @@ class SecantModel:
         memory = 0 if isinstance(settings, methods.Picard) else min(memory, space.total)
         self.span = Span(space, span_capacity(memory))
         kind = _RULES[type(settings)]
-        kind = rules.FadingAnderson if guarded and kind is rules.Anderson else kind
+        if guarded and kind is rules.Anderson:
+            kind = CompiledFadingAnderson if space.kernels and memory <= MOST_COMPILED else FadingAnderson
         self.rule = rule = kind(settings, space, self.span.capacity, memory)
         identity: Map = Scaling(space)
         self._before = preconditioner if rule.is_type_one else rows or identity

@@ -13,8 +13,6 @@ from ...methods import AndersonSafe, _Damped
 SecantSettings = _Damped
 # Pairs are ignored in the directions that they resolve to fewer than this many roundings.
 _CUTOFF_ROUNDINGS = 50
-# A step is poor below this share of its predicted gain, and good within this share of it.
-_POOR = 0.25
 
 
 class Rule:
@@ -25,7 +23,7 @@ class Rule:
     def __init__(self, settings: SecantSettings, space: Space, size: int, memory: int) -> None:
         self.settings, self.size, self.memory, self.beta = settings, size, memory, settings.damping
         self.dtype, self.cutoff = space.host_dtype, _CUTOFF_ROUNDINGS * space.eps
-        self.is_unlimited = memory == space.total
+        self.is_unlimited, self.kernels = memory == space.total, space.kernels
         self.reset()
 
     def reset(self) -> None:
@@ -65,24 +63,30 @@ class Anderson(Rule):
     """C = beta I + (S - beta Y) (T^H Y)^-1 T^H over the last pairs: T is Y for type II, S for type I."""
 
     def reset(self) -> None:
-        self._s: Host = np.zeros((self.size, self.memory), self.dtype)
+        self._s: Host = np.zeros((self.memory, self.size), self.dtype)  # one pair to a row
         self._y: Host = np.zeros_like(self._s)
         self._count = 0
 
     def learn(self, s: Host, y: Host, g: Host) -> None:
-        length = small.norm(y)
-        if 0 < length < np.inf and 0 < small.norm(s) / length < np.inf:
-            self._store(self._count % self.memory, s, y, length)
+        """Pairs are held at |y| = 1, which changes nothing but the conditioning."""
+        length, stride = small.norm(y), small.norm(s)
+        if 0 < length < np.inf and 0 < stride / length < np.inf:
+            slot = self._count % self.memory
+            self._s[slot], self._y[slot] = s / length, y / length
+            self._note(slot, stride)
             self._count += 1
 
-    def _store(self, slot: int, s: Host, y: Host, length: float) -> None:
-        """Pairs are held at |y| = 1, which changes nothing but the conditioning."""
-        self._s[:, slot], self._y[:, slot] = s / length, y / length
+    def _note(self, slot: int, stride: float) -> None:
+        """Take note of a new pair, whose step had this length."""
+
+    def _pairs(self) -> tuple[Host, Host]:
+        """S and Y."""
+        return self._s[: self._count].T, self._y[: self._count].T
 
     def apply(self, g: Host) -> Host:
         if not self._count:
             return self.beta * g
-        s, y = self._s[:, : self._count], self._y[:, : self._count]
+        s, y = self._pairs()
         weights = self._weights(s, y, g)
         return s @ weights + self.beta * (g - y @ weights)
 
@@ -90,72 +94,10 @@ class Anderson(Rule):
         return small.fit(y, g, self.cutoff)
 
     def needed(self) -> Host:
-        return np.concatenate((self._s[:, : self._count], self._y[:, : self._count]), axis=1)
+        return np.concatenate(self._pairs(), axis=1)
 
     def change_basis(self, change: Host) -> None:
-        self._s, self._y = change @ self._s, change @ self._y
-
-
-class FadingAnderson(Anderson):
-    """Type II with a ridge on the weight of each pair, which grows with the distance travelled since.
-
-    Curvature makes a pair wrong in proportion to that distance, and unit pairs that are nearly dependent
-    would otherwise be fitted by their errors. With the ridge, the normal equations are accurate enough.
-    """
-
-    # The relative change in J that is first assumed, over the way that the pairs span. It then adapts as a
-    # trust region does.
-    _curvature = 0.1
-
-    def reset(self) -> None:
-        super().reset()
-        self._travelled = 0.0
-        self._ways = np.zeros((2, self.memory))  # the distance travelled before each pair, and after
-        self._predicted = np.inf
-
-    def learn(self, s: Host, y: Host, g: Host) -> None:
-        promise, gain = small.norm(g) - self._predicted, small.norm(g) - small.norm(g + y)
-        if self._predicted < np.inf and not _POOR * promise <= gain <= (1 - _POOR) * promise:
-            self._curvature = min(self._curvature * (0.5 if gain > (1 - _POOR) * promise else 2.0), 1.0)
-        super().learn(s, y, g)
-
-    def doubt(self) -> None:
-        self._curvature = min(self._curvature / _POOR, 1.0)
-
-    def _store(self, slot: int, s: Host, y: Host, length: float) -> None:
-        super()._store(slot, s, y, length)
-        self._ways[0, slot] = self._travelled
-        self._ways[1, slot] = self._travelled = self._travelled + small.norm(s)
-
-    def _weights(self, s: Host, y: Host, g: Host) -> Host:
-        count, adjoint = y.shape[1], y.conj().T
-        before, after = self._travelled - self._ways[:, :count]
-        gram = adjoint @ y
-        gram.flat[:: count + 1] += (after * (self._curvature / (before.max() or 1.0))) ** 2 + self.cutoff
-        weights = small.solve_positive(gram, adjoint @ g)
-        if g.ndim == 1:
-            self._fit, self._predicted = (gram, weights), small.norm(g - y @ weights)
-        return weights
-
-    def repelled(self, g: Host) -> Host | None:
-        """For the last g applied. The harmonic Ritz values of J^-1 are the eigenvalues of Y^+ S."""
-        if not self._count:
-            return None
-        (gram, weights), s, y = self._fit, self._s[:, : self._count], self._y[:, : self._count]
-        overlaps = y.conj().T @ s
-        if small.is_positive(overlaps * self.beta):  # then so are their real parts, at a tenth of the cost
-            return None
-        projected = small.solve_positive(gram, overlaps)
-        if not np.isfinite(projected).all():
-            return None
-        values, vectors = np.linalg.eig(projected)
-        is_negative = np.sign(self.beta) * values.real < -2 * np.abs(values.imag)
-        if not is_negative.any() or (shares := small.solve(vectors, weights)) is None:
-            return None
-        modes = s @ vectors
-        is_negative &= small.column_norms(modes - y @ vectors * values) < small.column_norms(modes) / 2
-        towards = -modes[:, is_negative] @ shares[is_negative]
-        return towards if np.iscomplexobj(g) else towards.real
+        self._s, self._y = self._s @ change.T, self._y @ change.T
 
 
 class AndersonTypeOne(Anderson):
