@@ -33,6 +33,7 @@ lint: .venv-lint/ready
 
 bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.compare $(if $(MATRICES),--matrices "$(MATRICES)")
+	.venv-bench/bin/python -m benchmarks.clock $(if $(MATRICES),--matrices "$(MATRICES)")
 	.venv-bench/bin/python -m benchmarks.costs
 
 paper: .venv-bench/ready

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import measure, peers, problems
 from .measure import Outcome
-from .report import DOCS, hardware, publish, table
+from .report import DOCS, geometric_mean, hardware, publish, table
 
 Results = dict[str, dict[str, Outcome]]
 
@@ -38,10 +38,6 @@ def _names(results: Results) -> list[str]:
     )
 
 
-def _mean(ratios: list[float]) -> str:
-    return f"{np.exp(np.mean(np.log(ratios))):.2f}" if ratios else ""
-
-
 def _charged(outcome: Outcome) -> float:
     return outcome.seconds * (1 if outcome.solved else 2)
 
@@ -60,10 +56,10 @@ def summary(results: Results) -> str:
             ]
         both = [(ours, theirs) for ours, theirs in pairs if ours.solved and theirs.solved]
         ratios = [
-            _mean([ours.work / theirs.work for ours, theirs in both]),
-            _mean([ours.seconds / theirs.seconds for ours, theirs in both]),
-            _mean([_charged(ours) / _charged(theirs) for ours, theirs in pairs]),
-            _mean([ours.vectors / theirs.vectors for ours, theirs in both if theirs.vectors]),
+            geometric_mean([ours.work / theirs.work for ours, theirs in both]),
+            geometric_mean([ours.seconds / theirs.seconds for ours, theirs in both]),
+            geometric_mean([_charged(ours) / _charged(theirs) for ours, theirs in pairs]),
+            geometric_mean([ours.vectors / theirs.vectors for ours, theirs in both if theirs.vectors]),
         ]
         solved = f"{sum(theirs.solved for _, theirs in pairs)} of {len(pairs)}"
         lines.append([name, solved, *([""] * 4 if name == "aaa" else ratios)])

@@ -37,6 +37,7 @@ def traced(run: Callable[[], Any], n: int) -> tuple[Any, float]:
 
 def _update_seconds(a: Any, memory: int | None) -> float:
     """By the difference of two runs, which leaves out the first cycle and the touching of new pages."""
+    time.sleep(0.15)  # the threads of BLAS stop spinning
     totals, b = [], np.random.default_rng(0).standard_normal(a.shape[0])
     for updates in (MEMORY + 17, MEMORY + 5 * 17):
         product, began = Timed(a.dot), time.perf_counter()
@@ -60,9 +61,10 @@ def update_costs() -> str:
     columns = []
     for side in (1000, 3163):
         n, a = side**2, gallery.convection_diffusion(side)
+        symmetric = gallery.poisson(side)
         update, reads, short = np.transpose(
             [
-                (_update_seconds(a, MEMORY), 2 * _read_seconds(in_use, n), _update_seconds(a, None))
+                (_update_seconds(a, MEMORY), 2 * _read_seconds(in_use, n), _update_seconds(symmetric, None))
                 for _ in range(_ROUNDS)
             ]
         )

@@ -56,18 +56,68 @@ def linear_problems(sides: Iterable[int]) -> Iterator[Case]:
                 yield _linear_case(f"{name}, M", matrix, gallery.fast_poisson(side))
 
 
-def matrix_market_problems(folder: Path) -> Iterator[Case]:
+def matrix_market(folder: Path) -> dict[str, Any]:
     """Every square matrix in a folder of .mtx or .mtx.gz files."""
-    for path in sorted(Path(folder).glob("*.mtx*")):
-        matrix = scipy.sparse.csr_array(scipy.io.mmread(path, spmatrix=False)) * 1.0
-        if matrix.shape[0] == matrix.shape[1]:
-            yield _linear_case(path.name.partition(".")[0], matrix, None)
+    matrices = {
+        path.name.partition(".")[0]: scipy.sparse.csr_array(scipy.io.mmread(path, spmatrix=False)) * 1.0
+        for path in sorted(Path(folder).glob("*.mtx*"))
+    }
+    return {name: matrix for name, matrix in matrices.items() if matrix.shape[0] == matrix.shape[1]}
+
+
+def matrix_market_problems(folder: Path) -> Iterator[Case]:
+    return (_linear_case(name, matrix, None) for name, matrix in matrix_market(folder).items())
+
+
+def right_hand_side(matrix: Any) -> Any:
+    return matrix @ np.random.default_rng(0).standard_normal(matrix.shape[0])
+
+
+def is_symmetric(matrix: Any) -> bool:
+    return matrix.dtype.kind == "f" and bool(abs(matrix - matrix.T).max() <= 1e-14 * abs(matrix).max())
 
 
 def _linear_case(name: str, matrix: Any, preconditioner: Any) -> Case:
-    b = matrix @ np.random.default_rng(0).standard_normal(matrix.shape[0])
-    is_symmetric = matrix.dtype.kind == "f" and not (matrix != matrix.T).nnz
-    return Case(name, matrix.dot, b, preconditioner, is_symmetric)
+    return Case(name, matrix.dot, right_hand_side(matrix), preconditioner, is_symmetric(matrix))
+
+
+def stencils(side: int) -> dict[str, Any]:
+    flows = {f"convection {speed}": gallery.convection_diffusion(side, speed) for speed in (20, 200)}
+    return {"poisson": gallery.poisson(side), **flows, "helmholtz": gallery.helmholtz(side)}
+
+
+def _cube(side: int, speed: float, shift: float = 0.0) -> Any:
+    """The seven-point stencil of -Laplace u + speed (u_x + u_y + u_z) - shift u, times h^2."""
+    h = 1 / (side + 1)
+    weights = [-1 - speed * h / 2, 2 - shift * h**2 / 3, -1 + speed * h / 2]
+    line = scipy.sparse.diags_array(weights, offsets=[-1, 0, 1], shape=(side, side))
+    return scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line, format="csr")
+
+
+def _flow(side: int, speed: float) -> Any:
+    """Oseen's equations for two velocities and a pressure, or with no speed Stokes's: [[K, B^T], [B, 0]]."""
+    slope = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(side, side))
+    same, block = scipy.sparse.eye_array(side), gallery.convection_diffusion(side, speed)
+    across, along = scipy.sparse.kron(same, slope), scipy.sparse.kron(slope, same)
+    return scipy.sparse.block_array([[block, None, across.T], [None, block, along.T], [across, along, None]])
+
+
+def solids() -> dict[str, Any]:
+    """Matrices in three dimensions, and saddle points, with n near 10^4."""
+    mass = scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(21, 21))
+    matrices = {
+        "poisson 3-D": _cube(22, 0),
+        "27 points 3-D": 27 * scipy.sparse.eye_array(21**3) - functools.reduce(scipy.sparse.kron, [mass] * 3),
+        "convection 5 3-D": _cube(22, 5),
+        "convection 100 3-D": _cube(22, 100),
+        "helmholtz 3-D": _cube(22, 0, 200),
+        "stokes": _flow(58, 0),
+        "oseen": _flow(58, 40),
+    }
+    matrices = {name: scipy.sparse.csr_array(matrix) for name, matrix in matrices.items()}
+    for matrix in matrices.values():
+        matrix.eliminate_zeros()
+    return matrices
 
 
 def generated_classes(samples: int, n: int) -> tuple[Any, Any]:

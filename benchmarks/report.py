@@ -9,12 +9,18 @@ from pathlib import Path
 import numpy as np
 import scipy
 
+from aaa_array import kernel_info
+
 DOCS = Path(__file__).parents[1] / "docs"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def geometric_mean(ratios: Sequence[float]) -> str:
+    return f"{np.exp(np.mean(np.log(ratios))):.2f}" if ratios else ""
 
 
 def hardware() -> str:
@@ -24,7 +30,8 @@ def hardware() -> str:
     limit = f", OMP_NUM_THREADS={threads}" if threads else ""
     return (
         f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores{limit}; "
-        f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"
+        f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}; "
+        f"{kernel_info()['instructions'] or 'no'} kernels"
     )
 
 

@@ -161,6 +161,6 @@ public:
     }
 
 private:
-    static constexpr double WORTH_WAKING = 5e5;  // a few times what a thread takes to wake
+    static constexpr double WORTH_WAKING = 1.2e6;  // about ten times what a thread takes to wake
     Pool* pool = nullptr;
 };
