@@ -7,13 +7,16 @@ MUSHROOMS ?=
 CUPY ?= cupy-cuda13x
 PYTEST_ARGS ?=
 
-.PHONY: demo test lint bench paper gpu clean
+.PHONY: demo test lint sanitize bench paper gpu clean
 .PRECIOUS: .venv-%/ready
 
 EXTRAS_test = [test]
 EXTRAS_lint = [lint]
 EXTRAS_bench = [bench]
 EXTRAS_gpu = [test,$(CUPY)]
+
+# Lint needs no kernels.
+.venv-lint/ready: export CXX = false
 
 .venv-%/ready: pyproject.toml setup.py $(wildcard kernels/*)
 	$(PYTHON) -m venv .venv-$*
@@ -30,6 +33,16 @@ lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .
 	.venv-lint/bin/ruff format --check .
 	.venv-lint/bin/mypy
+
+# The kernels' tests under AddressSanitizer, in a copy of the package. It needs GCC.
+sanitize: .venv-test/ready
+	rm -rf build/sanitize && mkdir -p build/sanitize && cp -r aaa_array tests pyproject.toml build/sanitize
+	$(CXX) -std=c++17 -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all -shared -fPIC -pthread \
+		-I"$$(.venv-test/bin/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
+		kernels/module.cpp -o build/sanitize/aaa_array/_vectors/_kernels.abi3.so
+	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
+		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		../../.venv-test/bin/python -m pytest -q --capture=sys -k "not library" tests/test_kernels.py tests/test_pace.py
 
 bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.compare $(if $(MATRICES),--matrices "$(MATRICES)")

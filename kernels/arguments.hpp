@@ -109,7 +109,7 @@ public:
     }
     Size height = 0;
 
-    // Either a product, or None and then the fields of aaa_array._vectors.compiled.Fused.
+    // Either a product, or None and then the rest of `Fused.source` in aaa_array/_vectors/compiled.py.
     template <class T>
     Source<T> source() {
         Source<T> made;

@@ -5,11 +5,11 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from aaa_array import Accelerator, gallery, methods, root, solve
+from aaa_array import Accelerator, gallery, kernel_info, methods, root, solve
 
 from .backends import SECANT_METHODS, load, need
 
-N = 200_000
+N = 256**2
 
 
 def peak_vectors(run):
@@ -40,6 +40,14 @@ def test_storage_is_bounded_and_does_not_grow(memory, kind):
     assert result.nfev + result.njvp > 250
     assert long <= 3 * memory + 12
     assert long <= short + 1.1
+
+
+@pytest.mark.parametrize("make", [gallery.poisson, gallery.convection_diffusion])
+def test_storage_of_the_short_recurrence_and_the_polynomial(make):
+    a, b = make(256), np.ones(N)
+    peak, result = peak_vectors(lambda: solve(a, b, rtol=1e-6))
+    assert result.success
+    assert peak <= 1.25 * 24 + (16 if kernel_info()["path"] == "compiled" else 22)
 
 
 @pytest.mark.parametrize("method", [*SECANT_METHODS, "aaa-random"])

@@ -56,6 +56,11 @@ class LinearSolver:
         other._method = linear_method(self._options, preconditioner, self._is_reused)
         return other
 
+    def reread(self) -> None:
+        """The kernels hold the arrays that A had, and the user may have given it new ones since."""
+        if self.matrix.fused:
+            self.matrix = as_map(self._a, self.space, "A", self._call)
+
     def halt(self) -> None:
         self._options = dataclasses.replace(self._options, maxiter=0)
 

@@ -103,6 +103,7 @@ class _Inverse(Map):
         with self._lock:
             if adjoint not in self._solvers:
                 self._solvers[adjoint] = self._solvers[False].adjoint()
+            self._solvers[adjoint].reread()
             result = self._solvers[adjoint].solve(v, None, (self.space.size,))
         if not result.success:
             error = ConvergenceError(f"A product with inverse(A) failed. {result.message}")

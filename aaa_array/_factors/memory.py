@@ -128,7 +128,7 @@ class Memory:
         """
         if product.fused and self.scale and self.space.fuses:
             self._direction, fused = None, product.fused
-            squares, beta = self._extend_compiled(count, enough, (None, *fused[:-1]))
+            squares, beta = self._extend_compiled(count, enough, fused.source())
             fused.record(len(squares) + (beta == math.inf))
             return squares, beta
         if self._direction is None:

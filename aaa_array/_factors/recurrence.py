@@ -20,7 +20,8 @@ from .memory import FIRST, Memory
 
 # Seven even pairs precondition as well as the full memory's modes, and merging halves their number.
 _PAIRS, _FIRST_STRIDE = 14, 15
-_STATE = 2 * _PAIRS + 1  # the row from which the seven vectors of the recurrence are kept
+# The seven vectors of the recurrence follow them, which fills the rows of the smallest default memory.
+_STATE = 2 * _PAIRS + 1
 
 
 class Recurrence:
@@ -106,7 +107,7 @@ class Recurrence:
 
     def _extend_compiled(self, count: int, enough: float, flat: float) -> tuple[list[float], bool]:
         space, state, fused = self.space, self._state, self._product.fused
-        source = (None, *fused[:-1]) if fused else (self._product.apply(space.copy(self._v)),)
+        source = fused.source() if fused else (self._product.apply(space.copy(self._v)),)
         scalars, metric = np.array(state.scalars), getattr(self._metric, "diagonal", None)
         norms, is_sound = space.kernels.recur(
             *(self._old_v, self._v, state.x, state.w, state.e, self._image, state.r, metric, scalars),

@@ -80,8 +80,12 @@ class Fused(NamedTuple):
     left: Host | None = None
     right: Host | None = None
     steps: Host | None = None
-    work: Host | None = None
     tally: Callable[[int], None] | None = None
+
+    def source(self) -> tuple[Any, ...]:
+        """The arguments that stand for it in a call of a kernel, with room to work in."""
+        work = None if self.steps is None else np.empty((2, len(self.indptr) - 1), self.data.dtype)
+        return None, *self[:-1], work
 
     def record(self, applications: int) -> None:
         if self.tally:

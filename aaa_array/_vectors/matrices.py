@@ -106,7 +106,7 @@ class _HostSparse(_SciPySparse):
         matrix = self.matrix
         # A subclass may have its own product.
         if space.kernels and self._dtype == space.dtype and type(matrix).__module__.startswith("scipy."):
-            self.matrix = matrix = matrix.tocsr()
+            matrix = matrix.tocsr()
             index = np.int32 if matrix.indptr.dtype == matrix.indices.dtype == np.int32 else np.int64
             self.fused = Fused(
                 packed(matrix.indptr, index), packed(matrix.indices, index), packed(matrix.data, space.dtype)
@@ -118,7 +118,7 @@ class _HostSparse(_SciPySparse):
             return self.matrix @ v if v.dtype == self._dtype == space.dtype else super().apply(v)
         image = np.empty(space.size, space.dtype)
         space.kernels.product(
-            np.ascontiguousarray(v, space.dtype), image, space.threads, None, *self.fused[:-1]
+            np.ascontiguousarray(v, space.dtype), image, space.threads, *self.fused.source()
         )
         return image
 

@@ -18,17 +18,17 @@ _STEEP = 1e4
 
 def _in_leja_order(roots: list[complex], is_real: bool) -> list[complex]:
     """Each root is as far as possible from those before, so that no partial product is large."""
-    left = np.array(roots)
-    order: list[int] = []
-    distances = np.log(np.abs(left))
+    points = np.array(roots)
+    gap = 1e-8 * np.abs(points)  # between a root and its copy
+    distances = np.log(np.abs(points[:, None] - points) + gap)
+    if is_real:
+        distances += (points.imag != 0)[:, None] * np.log(np.abs(points[:, None].conj() - points) + gap)
+    np.fill_diagonal(distances, -np.inf)
+    order, total = [int(np.abs(points).argmax())], np.zeros(len(roots))
     while len(order) < len(roots):
-        order.append(int(np.nanargmax(distances)))
-        root = left[order[-1]]
-        distances = distances * (len(order) > 1) + np.log(np.abs(left - root) + 1e-8 * abs(root))
-        if is_real and root.imag:
-            distances += np.log(np.abs(left - root.conjugate()))
-        distances[order] = np.nan
-    return list(left[order])
+        total += distances[order[-1]]
+        order.append(int(total.argmax()))
+    return [roots[index] for index in order]
 
 
 def steps_for(roots: Host, is_real: bool, eps: float) -> Host:
@@ -54,7 +54,7 @@ class Polynomial(Map):
         super().__init__(inner.space)
         self.inner, self._steps = inner, steps.tolist()
         if inner.fused:
-            self.fused = inner.fused._replace(steps=steps, work=self.space.zeros(2, self.space.size))
+            self.fused = inner.fused._replace(steps=steps)
 
     def _step(self, step: list[complex], y: Array, before: Array) -> Array:
         image = self.inner.apply(y)
@@ -69,11 +69,13 @@ class Polynomial(Map):
         return v - y
 
     def preconditioned(self, v: Array) -> Array:
-        """p(B) v. Each y is a multiple of v less B u, so u takes the same steps with -y in place of B y."""
+        """p(B) v. After each root or pair y is v - B u, and u has lost a y in the last step of each."""
         y = before = v
-        u = u_before = self.space.zeros()
-        for index, (a, b, c) in enumerate(self._steps, 1):
-            u_before, u = u, (u_before if c else u if b == 1 else b * u) - a * y
-            if index < len(self._steps):
-                before, y = y, self._step([a, b, c], y, before)
+        u = self.space.zeros()
+        del v
+        for step, following in zip(self._steps, self._steps[1:]):
+            if not following[2]:
+                u -= step[0] * y
+            before, y = y, self._step(step, y, before)
+        u -= self._steps[-1][0] * y
         return u

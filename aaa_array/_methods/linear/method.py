@@ -1,6 +1,5 @@
 """The default method on A x = b: corrections, each checked by its true residual."""
 
-import bisect
 import math
 from collections.abc import Callable
 
@@ -145,7 +144,7 @@ class LinearMethod:
         most = 1 if is_shown else max(int(_CALL_WORK / course.update_work), 1)
         while True:
             while not (ending or course.has_ended(tolerance)):
-                norms, x = course.update(min(most, run.controls.maxiter - run.nit), tolerance), None
+                norms, x = course.update(min(most, run.controls.maxiter - run.nit, lows.due), tolerance), None
                 if is_shown and norms:
                     step, norms[0] = course.step(self.guarded)
                     x = point.x + step
@@ -182,16 +181,19 @@ class _Lows:
     """The least residual of one correction, noted at intervals."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._first = run, run.nit
-        self._updates, self._lows = [0], [run.history[-1]]
+        self._run, self._last, self._lows = run, run.nit, [run.history[-1]]
+
+    @property
+    def due(self) -> int:
+        """The updates until the next note."""
+        return self._last + _ILU_PATIENCE - self._run.nit
 
     def have_stalled(self, is_impatient: bool) -> bool:
-        updates, lows, since = self._run.nit - self._first, self._lows, self._updates[-1]
-        if updates - since < _ILU_PATIENCE:
+        if self.due:
             return False
-        self._updates.append(updates)
-        lows.append(min(lows[-1], *self._run.history[since - updates :]))
+        lows, self._last = self._lows, self._run.nit
+        lows.append(min(lows[-1], *self._run.history[-_ILU_PATIENCE:]))
         if is_impatient:
             return lows[-1] > 0.1 * lows[-2]
-        halfway = bisect.bisect_right(self._updates, updates // 2) - 1
-        return updates >= 2 * _STALL_UPDATES and lows[-1] > _STALL_SHARE * lows[halfway]
+        notes = len(lows) - 1
+        return notes * _ILU_PATIENCE >= 2 * _STALL_UPDATES and lows[-1] > _STALL_SHARE * lows[notes // 2]

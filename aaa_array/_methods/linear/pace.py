@@ -4,6 +4,7 @@ Every choice is made from counts, never from a clock, so every library and every
 """
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -25,8 +26,11 @@ _EARLY = 8
 _SPARSE_ROW, _FIXED_COST = 40, 50_000
 # Degrees from 12 to 24 take about the same time.
 _DEGREE = 16
-# A run is long if, at the rate of its last cycle, it has this many cycles to go.
-_LONG = 3
+# A run is long if, at a compression, the rate of the last few updates leaves this many to go. Taking a
+# polynomial costs about twenty.
+_RECENT, _LONG = 8, 30
+# Where the passes outweigh the fixed cost, a first look is taken after this many updates.
+_FIRST_LOOK = 24
 # With a polynomial, the residual must halve in this many times the updates that the memory holds.
 _POLYNOMIAL_PATIENCE = 3
 
@@ -76,13 +80,18 @@ class Course:
             pace.take_polynomial(memory, product)
         self._polynomial = None if pace.steps is None else Polynomial(product, pace.steps)
         self._has_plain_images = self._polynomial is None
+        if self._polynomial:
+            memory.scale = 1.0  # its eigenvalues are about 1
         self._due = _EARLY if self._is_cheap else memory.limit
         is_open = pace.may_shorten and (self._is_cheap or pace.if_dear)
         self._may_shorten = is_open and not memory.kept and space.total > max(_LEAST_SIZE, self._due)
         if self._may_shorten and not is_identity(right):
             product = Witness(memory, matrix, right, self._due)
         self.solver: Correction | ShortCorrection = Correction(memory, self._polynomial or product, b, size)
-        self._size = self._before = size  # the residual at the start, and at the last compression
+        is_sparse = self._is_cheap and self._plain.stored <= _SPARSE_ROW * space.total + _FIXED_COST
+        self._may_spread = pace.may_spread and is_sparse and memory.limit < space.total
+        self._look = _FIRST_LOOK if memory.limit * space.total > 2 * _FIXED_COST else memory.limit
+        self._floor, self._recent = space.eps * size, deque([size], _RECENT + 1)
         self._mark, self._marked_at = size, 0  # when it was last halved
 
     @property
@@ -92,9 +101,10 @@ class Course:
 
     @property
     def update_work(self) -> float:
-        """About the numbers that an update reads; inf if its product is not known."""
+        """About the numbers that an update reads; inf unless its products are cheap."""
         products = 1 if self.pace.steps is None else len(self.pace.steps)
-        return 2 * (products * self._plain.stored + self.memory.limit * self.memory.space.size)
+        work = 2 * (products * self._plain.stored + self.memory.limit * self.memory.space.size)
+        return work if self._is_cheap else math.inf
 
     def has_ended(self, tolerance: float) -> bool:
         return self.has_changed or self.solver.is_exhausted or self.solver.has_reached(tolerance)
@@ -105,8 +115,10 @@ class Course:
         if isinstance(solver, Correction) and self._polynomial is None:
             if self._may_shorten and solver.updates >= self._due:
                 self._shorten(solver)
-            elif self.memory.is_full and pace.may_spread and self._is_cheap:
-                self.has_changed = pace.wants_polynomial = self._is_long(solver.residual_norm, tolerance)
+            elif self._may_spread and (solver.updates == self._look or self.memory.is_full):
+                self.has_changed = pace.wants_polynomial = self._is_long(tolerance)
+            if self._may_spread and solver.updates < self._look:
+                count = min(count, self._look - solver.updates)
         elif solver.updates >= (deadline := self._deadline()):
             pace.drop()
             self.has_changed = True
@@ -116,6 +128,7 @@ class Course:
             return []
         count = min(count, self._due - solver.updates) if self._may_shorten else count
         norms = self.solver.update(count, tolerance)
+        self._recent += norms
         for updates, norm in enumerate(norms, self.solver.updates - len(norms) + 1):
             if norm < self._mark / 2:
                 self._mark, self._marked_at = norm, updates
@@ -133,11 +146,9 @@ class Course:
         correction.product = self._plain
         self._may_shorten, self.pace.may_shorten = False, self.solver is not correction
 
-    def _is_long(self, norm: float, tolerance: float) -> bool:
-        space = self.memory.space
-        gained, self._before = math.log(self._before / norm), norm
-        is_sparse = self._plain.stored <= _SPARSE_ROW * space.total + _FIXED_COST
-        return is_sparse and math.log(norm / max(tolerance, space.eps * self._size)) >= _LONG * gained
+    def _is_long(self, tolerance: float) -> bool:
+        before, now = self._recent[0], self._recent[-1]
+        return _RECENT * math.log(now / max(tolerance, self._floor)) >= _LONG * math.log(before / now)
 
     def step(self, is_least: bool = True) -> tuple[Array, float]:
         """The step in x, and its residual by the recurrence."""
