@@ -58,10 +58,11 @@ private:
     static inline Pool* current;
     static constexpr std::chrono::milliseconds IDLE_LIFE{200};
 
-    struct alignas(64) Cursor {
+    struct Cursor {
         std::atomic<int> piece;
+        char padding[60];  // a cache line each
     } next[MOST_PIECES];
-    alignas(64) std::atomic<unsigned long long> open{0};  // the pass that helpers may join
+    std::atomic<unsigned long long> open{0};  // the pass that helpers may join
     std::atomic<int> size{0}, inside{0};
     std::atomic<bool> taken{false};
     std::mutex mutex;

@@ -36,6 +36,7 @@ def same_answers(mine, side):
     b = np.random.default_rng(0).standard_normal(side**2)
     runs = [(solve, a.dot, b, {}), (solve, (a * (1 + 1j)).dot, b, {}), (root, problem.fun, problem.x0, {})]
     runs += [
+        (solve, gallery.poisson(side).dot, b, {"M": 0.25}),
         (root, problem.fun, problem.x0, {"M": 0.25}),
         (root, problem.fun, problem.x0, {"method": "anderson2"}),
     ]

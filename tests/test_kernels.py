@@ -174,8 +174,9 @@ def test_the_bits_do_not_depend_on_the_threads_or_on_other_solves(monkeypatch, k
 
 def test_the_switch_and_the_report(monkeypatch):
     assert (kernel_info()["path"], kernel_info()["threads"]) == ("compiled", 3)
-    for name, value in (("OMP_NUM_THREADS", "many"), ("PMI_SIZE", "2")):
-        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("OMP_NUM_THREADS", "many")
+    assert compiled.thread_count(is_distributed=True) == 1
+    monkeypatch.setenv("PMI_SIZE", "2")
     assert kernel_info()["threads"] == 1
     monkeypatch.setenv("OMP_NUM_THREADS", "4,2")
     assert kernel_info()["threads"] == 4

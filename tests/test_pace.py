@@ -10,6 +10,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 from aaa_array import Status, gallery, solve
+from aaa_array._factors import small
 from aaa_array._factors.recurrence import Recurrence
 from aaa_array._vectors.matrices import matrix_map
 from aaa_array._vectors.polynomial import Polynomial, steps_for
@@ -118,6 +119,18 @@ def test_an_indefinite_m_keeps_the_full_memory(path, short):
     assert not short
 
 
+def test_an_m_that_proves_indefinite_late_ends_the_short_recurrence(path, short):
+    a = sp.csr_array(gallery.poisson(40) - sp.diags_array(8.0 * (np.arange(1600) > 600)))
+    assert solve(a, np.eye(1, 1600)[0], M="jacobi", rtol=1e-10).success
+    assert 0 < len(short) < 100
+
+
+def test_large_entries_that_are_reached_late_are_not_taken_for_an_asymmetry(path, short):
+    scales = sp.diags_array(np.clip(1.004 ** (np.arange(1600) - 400), 1, 40))
+    result = solve(sp.csr_array(scales @ gallery.poisson(40) @ scales), np.eye(1, 1600)[0], maxiter=600)
+    assert len(short) == result.nit - 8
+
+
 def test_a_singular_system_ends_at_its_least_residual(path):
     a = gallery.poisson(40)
     a, b = sp.csr_array(a - sp.diags_array(a.sum(axis=1))), gaussian(a) + 0.1
@@ -164,7 +177,9 @@ def test_a_long_run_spreads_its_updates_and_counts_every_product(path, monkeypat
     assert counted.njvp == result.njvp
 
 
-@pytest.mark.parametrize("kind", ["callable", "dense", "memory", "full rows", "short run", "unguarded"])
+@pytest.mark.parametrize(
+    "kind", ["callable", "dense", "memory", "full rows", "short run", "unguarded", "small"]
+)
 def test_other_runs_take_one_product_an_update(kind):
     a, options = (
         gallery.convection_diffusion(32, 5),
@@ -175,8 +190,9 @@ def test_other_runs_take_one_product_an_update(kind):
         "dense": a.toarray(),
         "full rows": a + 1e-6 * sp.random_array(a.shape, density=0.1, rng=0),
         "short run": a + 0.3 * sp.eye_array(1024),
+        "small": gallery.convection_diffusion(25, 5),
     }.get(kind, a)
-    result = solve(given, gaussian(a), rtol=1e-8, **options.get(kind, {}))
+    result = solve(given, gaussian(given if kind == "small" else a), rtol=1e-8, **options.get(kind, {}))
     assert result.success
     assert result.njvp == result.nit > 40
 
@@ -188,10 +204,58 @@ def test_outlying_eigenvalues_leave_the_polynomial_stable(path):
     assert result.nit < 150 < result.njvp
 
 
+def test_the_order_of_the_roots_keeps_the_polynomial_accurate():
+    roots, points = 1 - np.cos(np.linspace(0.1, 3.1, 24)), np.linspace(0.01, 1.99, 50, dtype="f")
+    space = Space(points, points.dtype, 50)
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((50, 50)))[0]
+    matrix = matrix_map(space, (turn * points @ turn.T).astype("f"))
+    expected = turn @ (1 - np.prod(1 - points[:, None] / roots, axis=1))
+    for given in (roots, roots[::-1]):
+        image = Polynomial(matrix, steps_for(given + 0j, True, space.eps)).apply(turn.sum(axis=1).astype("f"))
+        assert norm(image - expected) < 1e-3
+
+
+def test_an_unstable_polynomial_is_dropped(path, monkeypatch):
+    monkeypatch.setattr("aaa_array._vectors.polynomial._STEEP", 1e300)
+    a = bidiagonal(np.r_[np.linspace(0.01, 10, 2497), 1e2, 2e2, 4e2], 0.01)
+    assert solve(a, gaussian(a), rtol=1e-8).success
+
+
+def test_without_roots_the_full_memory_goes_on(monkeypatch):
+    assert small.harmonic_ritz_values(np.eye(3, 2, -1)) is None
+    monkeypatch.setattr(small, "harmonic_ritz_values", lambda t: None)
+    a = gallery.convection_diffusion(40)
+    result = solve(a, gaussian(a), rtol=1e-8)
+    assert (result.success, result.njvp) == (True, result.nit + 16)
+
+
+def test_new_weights_get_a_new_polynomial(path):
+    a = sp.csr_array(
+        sp.diags_array(np.where(np.arange(2500) % 500, 1, 1e-14)) @ gallery.convection_diffusion(50, 5)
+    )
+    x = gaussian(a)
+    result = solve(a, a @ x)
+    assert_allclose(result.x, x, atol=1e-4)
+    assert result.nit < 120 < result.njvp < 600
+
+
+def test_an_interrupted_polynomial_is_not_handed_out_as_the_inverse():
+    def press_ctrl_c(state):
+        if state.nit == 45:
+            raise KeyboardInterrupt
+
+    a = gallery.convection_diffusion(40)
+    b = gaussian(a)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(a, b, callback=press_ctrl_c)
+    assert caught.value.result.residual_norm < 1e-2 * norm(b)
+    assert_allclose(caught.value.result.inverse_jacobian @ b, b)
+
+
 def test_a_polynomial_that_does_not_pay_is_dropped(path, monkeypatch):
     """These roots scatter the spectrum around 0."""
     roots = -np.linspace(1, 8, 16) * np.exp(2j * np.pi * np.arange(16) / 16)
-    monkeypatch.setattr("aaa_array._factors.small.harmonic_ritz_values", lambda t: roots)
+    monkeypatch.setattr(small, "harmonic_ritz_values", lambda t: roots)
     a = gallery.convection_diffusion(40).astype(complex)
     result, plain = solve(a, gaussian(a), rtol=1e-8), solve(a, gaussian(a), rtol=1e-8, memory=40)
     assert result.success
@@ -227,6 +291,24 @@ def test_the_operator_helps_stands_alone_and_can_be_stored(path, make, peer, m):
     for product, given in ((plain, None), (helped, operator)):
         assert peer(sla.LinearOperator(a.shape, product, dtype=float), second, rtol=1e-8, M=given)[1] == 0
     assert helped.calls < 0.85 * plain.calls
+    roughest = (-1.0) ** np.add.outer(np.arange(60), np.arange(60)).ravel()
+    assert 1 < norm(operator @ (a @ roughest)) / norm(roughest) < 3
+
+
+def test_the_operator_of_a_short_run_is_positive_definite_and_holds_the_step(path):
+    a, b = gallery.poisson(20), np.random.default_rng(0).standard_normal(400)
+    result = solve(a, b, rtol=1e-10)
+    dense = result.inverse_jacobian @ np.eye(400)
+    assert_allclose(dense, dense.T, atol=1e-12)
+    assert np.linalg.eigvalsh(dense)[0] > 0
+    assert_allclose(dense @ b, result.x, atol=1e-7)
+
+
+def test_a_span_that_closes_exactly(path, short):
+    a = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(150, 150), format="csr")
+    result = solve(a, np.eye(1, 150)[0], rtol=1e-12)
+    assert (result.success, result.nit, len(short)) == (True, 150, 142)
+    assert not solve(a, np.eye(1, 150)[0], M=sp.diags_array(1.0 * (np.arange(150) < 50))).success
 
 
 @pytest.mark.parametrize(

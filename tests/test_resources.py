@@ -39,7 +39,7 @@ def test_storage_is_bounded_and_does_not_grow(memory, kind):
     (short, _), (long, result) = peak_vectors(lambda: run(200)), peak_vectors(lambda: run(500))
     assert result.nfev + result.njvp > 250
     assert long <= 3 * memory + 12
-    assert long <= short + 1.1
+    assert long <= short + 2.1  # after a second move, one more point is held
 
 
 @pytest.mark.parametrize("make", [gallery.poisson, gallery.convection_diffusion])

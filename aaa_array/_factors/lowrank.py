@@ -41,7 +41,6 @@ class Factors(NamedTuple):
     y: Host
     scale: float
     spectrum: Host | None = None
-    is_hermitian: bool = False  # J and M are known to be
 
 
 def inverse_model(factors: Factors, preconditioner: Map) -> Map:
@@ -74,9 +73,7 @@ def inverse_model(factors: Factors, preconditioner: Map) -> Map:
         metric = right.gram(start, stop, rows, start, stop)
     h_two_sided = u.T @ metric @ y
     # Differences of F leave errors near sqrt(eps) in H; the Hermitian form stays valid well above that.
-    hermitian = factors.is_hermitian or (
-        small.is_hermitian(metric, space.eps) and small.is_hermitian(h_two_sided, space.eps**0.6)
-    )
+    hermitian = small.is_hermitian(metric, space.eps) and small.is_hermitian(h_two_sided, space.eps**0.6)
     if hermitian:
         h = (h_two_sided + h_two_sided.conj().T) / 2
     else:

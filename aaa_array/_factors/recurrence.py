@@ -84,6 +84,8 @@ class Recurrence:
         z = self._weighed(self._v) if self._z is None else self._z
         for _ in range(count):
             (old_beta, beta), new = state.scalars[:2], self._old_v
+            if not beta:  # M is singular, and has hidden what is left
+                return norms, False
             new *= -beta / old_beta
             new += (self.scale / beta) * matrix.apply(z if matrix.entries else self.space.copy(z))
             alpha = dot(z, new).real / beta
@@ -156,4 +158,4 @@ class Recurrence:
             self._keep_pair()
         rows = np.eye(2 * self._pairs + 1)
         u, y = rows[:, 1::2], rows[:, :-1:2] - rows[:, 2::2]
-        return Factors(self.rows, 0, u, y, self.scale, self._projected, is_hermitian=True)
+        return Factors(self.rows, 0, u, y, self.scale, self._projected)

@@ -79,8 +79,10 @@ class Correction:
         aim = tolerance / self.unit
         if not self._compressed:
             return aim
+        if aim >= self._optimism * self._best:
+            return math.inf
         share = aim / (self._optimism * self._best)
-        return max(aim, aim / (self._optimism * math.sqrt(1 - share * share))) if share < 1 else math.inf
+        return max(aim, share * self._best / math.sqrt(1 - share * share))
 
     def has_reached(self, tolerance: float) -> bool:
         """Whether `least_step` meets the tolerance. It costs a pass only when that is likely."""

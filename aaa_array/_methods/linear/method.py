@@ -74,7 +74,7 @@ class LinearMethod:
                 run.finish(ending)
             is_poor = not trial.merit < 0.5 * point.merit
             point = trial if trial.merit < point.merit else point
-            has_failed = not course.is_plain and (is_poor or ending or course.solver.is_exhausted)
+            has_failed = not course.is_plain and (is_poor or course.solver.is_exhausted)
             if has_failed:
                 pace.drop()
             if has_failed or course.has_changed:  # the full memory has the last word
@@ -91,8 +91,6 @@ class LinearMethod:
                 run.review(point, is_final=True)
                 run.finish(ending or Ending.STALLED)
             tolerance = self._next_tolerance(run, point, examiner)
-            if not course.is_plain:
-                memory.clear()
             # The recurrence may have drifted from the true residual. Go on from that, with true images.
             memory.keep_slow_modes()
             memory.refresh(compose(gate.rows, compose(matrix, gate.right(preconditioner.current))))

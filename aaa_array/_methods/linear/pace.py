@@ -60,11 +60,10 @@ class Pace:
         beta = 1.0
         while memory.fresh < _DEGREE and 0 < beta < math.inf:
             beta = memory.extend(product, _DEGREE - memory.fresh, math.inf)[1]
-        roots = small.harmonic_ritz_values(memory.hessenberg) if beta < math.inf else None
+        roots = small.harmonic_ritz_values(memory.hessenberg)
         if roots is not None:
             self.spectrum, self.scale = memory.projected(), memory.scale
             self.steps = steps_for(roots / memory.scale, not space.is_complex, space.eps)
-        memory.clear()
 
 
 class Course:
@@ -81,6 +80,7 @@ class Course:
         self._polynomial = None if pace.steps is None else Polynomial(product, pace.steps)
         self._has_plain_images = self._polynomial is None
         if self._polynomial:
+            memory.clear()
             memory.scale = 1.0  # its eigenvalues are about 1
         self._due = _EARLY if self._is_cheap else memory.limit
         is_open = pace.may_shorten and (self._is_cheap or pace.if_dear)
@@ -91,7 +91,7 @@ class Course:
         is_sparse = self._is_cheap and self._plain.stored <= _SPARSE_ROW * space.total + _FIXED_COST
         self._may_spread = pace.may_spread and is_sparse and memory.limit < space.total
         self._look = _FIRST_LOOK if memory.limit * space.total > 2 * _FIXED_COST else memory.limit
-        self._floor, self._recent = space.eps * size, deque([size], _RECENT + 1)
+        self._floor, self._recent = space.eps * size or size, deque([size], _RECENT + 1)
         self._mark, self._marked_at = size, 0  # when it was last halved
 
     @property
