@@ -9,11 +9,16 @@
 
 struct PythonError {};  // which is already set
 
-template <class T> constexpr const char* FORMAT = "";
-template <> inline constexpr const char* FORMAT<float> = "f";
-template <> inline constexpr const char* FORMAT<double> = "d";
-template <> inline constexpr const char* FORMAT<std::complex<float>> = "Zf";
-template <> inline constexpr const char* FORMAT<std::complex<double>> = "Zd";
+template <class T>
+constexpr const char* FORMAT = "";
+template <>
+inline constexpr const char* FORMAT<float> = "f";
+template <>
+inline constexpr const char* FORMAT<double> = "d";
+template <>
+inline constexpr const char* FORMAT<std::complex<float>> = "Zf";
+template <>
+inline constexpr const char* FORMAT<std::complex<double>> = "Zd";
 
 inline void require(bool holds, const char* what) {
     if (!holds) throw std::invalid_argument(what);
@@ -65,7 +70,8 @@ public:
         std::vector<double> values(PyList_Size(list));
         for (Size i = 0; i < Size(values.size()); ++i) {
             PyObject* item = PyList_GetItem(list, i);
-            if (!item || ((values[i] = PyFloat_AsDouble(item)) == -1 && PyErr_Occurred())) throw PythonError();
+            if (!item || ((values[i] = PyFloat_AsDouble(item)) == -1 && PyErr_Occurred()))
+                throw PythonError();
         }
         return values;
     }
@@ -92,10 +98,14 @@ public:
     }
 
     template <class T>
-    T* vector(Size length) { return entries<T>(length); }
+    T* vector(Size length) {
+        return entries<T>(length);
+    }
 
     template <class T>
-    T* optional(Size length) { return skips_none() ? nullptr : entries<T>(length); }
+    T* optional(Size length) {
+        return skips_none() ? nullptr : entries<T>(length);
+    }
 
     // A matrix with at least these extents. Its height is then in `height`.
     template <class T>
@@ -118,7 +128,8 @@ public:
         const Size bytes = starts.itemsize;
         require(is_index(starts) && is_index(columns) && columns.itemsize == bytes, "bad type of indices");
         require(starts.len == (n + 1) * bytes, "indptr has the wrong length");
-        const Size stored = bytes == 8 ? static_cast<int64_t*>(starts.buf)[n] : static_cast<int32_t*>(starts.buf)[n];
+        const Size stored =
+            bytes == 8 ? static_cast<int64_t*>(starts.buf)[n] : static_cast<int32_t*>(starts.buf)[n];
         require(0 <= stored && stored <= columns.len / bytes, "indices is too short");
         made.matrix = {starts.buf,           columns.buf,          bytes == 8,        vector<const T>(stored),
                        optional<const T>(n), optional<const T>(n), stored / (n + 1.0)};
@@ -141,7 +152,9 @@ private:
     }
 
     template <class T>
-    static bool is(const Py_buffer& array) { return !std::strcmp(format(array), FORMAT<T>); }
+    static bool is(const Py_buffer& array) {
+        return !std::strcmp(format(array), FORMAT<T>);
+    }
 
     static bool is_index(const Py_buffer& array) { return std::strspn(format(array), "ilq") == 1; }
 
@@ -157,7 +170,8 @@ private:
         const Py_buffer& array = views[held++];
         require(array.ndim == 1 || array.ndim == 2, "an array must have one axis or two");
         const Size alignment = *format(array) == 'Z' ? array.itemsize / 2 : array.itemsize;
-        require(!array.len || reinterpret_cast<uintptr_t>(array.buf) % alignment == 0, "an array is not aligned");
+        require(!array.len || reinterpret_cast<uintptr_t>(array.buf) % alignment == 0,
+                "an array is not aligned");
         return array;
     }
 };

@@ -8,13 +8,23 @@
 
 #include "team.hpp"
 
-template <class T> struct RealOf { using type = T; };
-template <class R> struct RealOf<std::complex<R>> { using type = R; };
-template <class T> using Real = typename RealOf<T>::type;
-template <class T> constexpr bool is_complex = !std::is_same_v<T, Real<T>>;
-template <class T> constexpr Size PARTS = is_complex<T> ? 2 : 1;
+template <class T>
+struct RealOf {
+    using type = T;
+};
+template <class R>
+struct RealOf<std::complex<R>> {
+    using type = R;
+};
+template <class T>
+using Real = typename RealOf<T>::type;
+template <class T>
+constexpr bool is_complex = !std::is_same_v<T, Real<T>>;
+template <class T>
+constexpr Size PARTS = is_complex<T> ? 2 : 1;
 // Small matrices are in double precision.
-template <class T> using Host = std::conditional_t<is_complex<T>, std::complex<double>, double>;
+template <class T>
+using Host = std::conditional_t<is_complex<T>, std::complex<double>, double>;
 
 inline double conjugate(double x) { return x; }
 inline std::complex<double> conjugate(std::complex<double> z) { return std::conj(z); }
@@ -28,8 +38,14 @@ INLINE T times(T a, T b) {
         return a * b;
 }
 
-template <class T> const Real<T>* reals(const T* p) { return reinterpret_cast<const Real<T>*>(p); }
-template <class T> Real<T>* reals(T* p) { return reinterpret_cast<Real<T>*>(p); }
+template <class T>
+const Real<T>* reals(const T* p) {
+    return reinterpret_cast<const Real<T>*>(p);
+}
+template <class T>
+Real<T>* reals(T* p) {
+    return reinterpret_cast<Real<T>*>(p);
+}
 
 // Room for one block, left unset.
 template <class T>

@@ -21,11 +21,19 @@ public:
     };
 
     Memory(const Team& team, State& state, Size count)
-        : team(team), s(state), most(2 * s.kept + s.fresh + count + 1), sums(team, most), dots(most),
-          weights(most), za(s.kept), first(most), second(most) {}
+        : team(team),
+          s(state),
+          most(2 * s.kept + s.fresh + count + 1),
+          sums(team, most),
+          dots(most),
+          weights(most),
+          za(s.kept),
+          first(most),
+          second(most) {}
 
     // Stops early once |z|^2 reaches `enough`, or if beta is 0 or not finite. Returns the last beta.
-    double extend(const Source<T>& source, Size count, double enough, T* direction, std::vector<double>& squares) {
+    double extend(const Source<T>& source, Size count, double enough, T* direction,
+                  std::vector<double>& squares) {
         for (double beta;;) {
             const Size j = s.fresh, row = 2 * s.kept + j + 1;
             source.apply(team, s.rows[row - 1], s.scale, s.rows[row],
@@ -62,7 +70,8 @@ private:
     double orthonormalise(Size j, T* direction) {
         const double beta = project(j, first.data(), direction);
         if (!(0 < beta && beta < INFINITE)) return beta;
-        if (is_trusted && !s.is_careful && j % 2) s.is_careful = !(std::abs(square_length - 1) < s.drift_limit);
+        if (is_trusted && !s.is_careful && j % 2)
+            s.is_careful = !(std::abs(square_length - 1) < s.drift_limit);
         if (is_trusted && !s.is_careful) return beta;
         team.pass([&](int piece, Size start, Size length) { measure(2 * s.kept + j, piece, start, length); });
         double length = project(j, second.data(), direction);

@@ -159,7 +159,8 @@ struct Recur {
         bool is_sound;
         {
             const Released released;
-            is_sound = s.extend(Team(threads, args.n, count * (source.weight() + 12)), source, count, enough, norms);
+            is_sound =
+                s.extend(Team(threads, args.n, count * (source.weight() + 12)), source, count, enough, norms);
         }
         std::memcpy(scalars, &s.s, sizeof(Scalars));
         return Py_BuildValue("NN", list_of(norms), PyBool_FromLong(is_sound));
@@ -175,7 +176,9 @@ struct SpanArguments {
     int threads;
 
     explicit SpanArguments(Arguments& args)
-        : rows(args.matrix<T>(0, args.n)), size(args.integer()), dots(args.vector<Host<T>>(size + 1)),
+        : rows(args.matrix<T>(0, args.n)),
+          size(args.integer()),
+          dots(args.vector<Host<T>>(size + 1)),
           threads(args.threads()) {
         require(size < args.height, "the span has no room");
     }
@@ -206,7 +209,8 @@ struct Absorb {
         bool has_grown;
         {
             const Released released;
-            has_grown = absorb(Team(s.threads, args.n, 2 * s.size + 2), s.rows, s.size, s.dots, length, coordinates);
+            has_grown =
+                absorb(Team(s.threads, args.n, 2 * s.size + 2), s.rows, s.size, s.dots, length, coordinates);
         }
         return PyBool_FromLong(has_grown);
     }
@@ -263,7 +267,8 @@ PyObject* guarded(PyObject*, PyObject* const* given, Py_ssize_t count) {
 
 template <template <class> class Kernel>
 PyMethodDef method(const char* name) {
-    return {name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<Kernel>)), METH_FASTCALL, nullptr};
+    return {name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<Kernel>)), METH_FASTCALL,
+            nullptr};
 }
 
 // (level or None) -> the level in use. The tests choose narrower ones.
@@ -292,7 +297,8 @@ PyMethodDef methods[] = {
     {},
 };
 
-PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernels", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, "_kernels", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
 
 }  // namespace
 

@@ -42,7 +42,8 @@ struct Pairs {
 
 private:
     void dots(const H* v, Size rows, H* out) const {
-        for (Size at = 0; at < n; at += BLOCK) add_dots(y.from(0, at), rows, v + at, std::min(BLOCK, n - at), out);
+        for (Size at = 0; at < n; at += BLOCK)
+            add_dots(y.from(0, at), rows, v + at, std::min(BLOCK, n - at), out);
     }
 
     template <class W>

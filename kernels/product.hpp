@@ -11,7 +11,9 @@ struct RowSums {
     const I *starts, *columns;
     const T *values, *scales, *v;
 
-    INLINE T entry(Size p) const { return IsScaled ? times(scales[columns[p]], v[columns[p]]) : v[columns[p]]; }
+    INLINE T entry(Size p) const {
+        return IsScaled ? times(scales[columns[p]], v[columns[p]]) : v[columns[p]];
+    }
     INLINE T term(Size p) const { return times(values[p], entry(p)); }
 
     // A run of rows that have this many entries each, as a stencil's do.
@@ -30,8 +32,8 @@ struct RowSums {
             using Pair = Lanes<T, 2 * sizeof(T)>;
             typename Pair::Vector low = {}, high = {};
             for (; p + 4 <= end; p += 4) {
-                low += Pair::at(values + p) * typename Pair::Vector{entry(p), entry(p + 1)};
-                high += Pair::at(values + p + 2) * typename Pair::Vector{entry(p + 2), entry(p + 3)};
+                low += Pair::at(values + p)->all * typename Pair::Vector{entry(p), entry(p + 1)};
+                high += Pair::at(values + p + 2)->all * typename Pair::Vector{entry(p + 2), entry(p + 3)};
             }
             low += high;
             sum = low[0] + low[1];
@@ -44,14 +46,29 @@ struct RowSums {
         for (Size row = 0, p = starts[0]; row < length;) {
             const Size end = starts[row + 1];
             switch (is_complex<T> ? 0 : end - p) {
-                case 1: run<1>(row, p, length, out); break;
-                case 2: run<2>(row, p, length, out); break;
-                case 3: run<3>(row, p, length, out); break;
-                case 4: run<4>(row, p, length, out); break;
-                case 5: run<5>(row, p, length, out); break;
-                case 6: run<6>(row, p, length, out); break;
-                case 7: run<7>(row, p, length, out); break;
-                default: out[row++] = long_row(p, end);
+                case 1:
+                    run<1>(row, p, length, out);
+                    break;
+                case 2:
+                    run<2>(row, p, length, out);
+                    break;
+                case 3:
+                    run<3>(row, p, length, out);
+                    break;
+                case 4:
+                    run<4>(row, p, length, out);
+                    break;
+                case 5:
+                    run<5>(row, p, length, out);
+                    break;
+                case 6:
+                    run<6>(row, p, length, out);
+                    break;
+                case 7:
+                    run<7>(row, p, length, out);
+                    break;
+                default:
+                    out[row++] = long_row(p, end);
             }
         }
     }
@@ -70,16 +87,19 @@ struct Sparse {
 
     void rows(const T* v, Size start, Size length, T* out) const {
         if (is_wide)
-            right ? product<int64_t, true>(v, start, length, out) : product<int64_t, false>(v, start, length, out);
+            right ? product<int64_t, true>(v, start, length, out)
+                  : product<int64_t, false>(v, start, length, out);
         else
-            right ? product<int32_t, true>(v, start, length, out) : product<int32_t, false>(v, start, length, out);
+            right ? product<int32_t, true>(v, start, length, out)
+                  : product<int32_t, false>(v, start, length, out);
         if (left) multiply(left + start, out, length, out);
     }
 
     template <class I, bool IsScaled>
     void product(const T* v, Size start, Size length, T* out) const {
         using Sums = RowSums<T, I, IsScaled>;
-        const Sums sums{static_cast<const I*>(starts) + start, static_cast<const I*>(columns), values, right, v};
+        const Sums sums{static_cast<const I*>(starts) + start, static_cast<const I*>(columns), values, right,
+                        v};
         (level ? Sums::avx2 : Sums::baseline)(sums, length, out);
     }
 };
@@ -116,8 +136,10 @@ struct Source {
             if (degree) {
                 const Host<T>* step = steps + 3 * (degree - 1);
                 assign<T>(w, length,
-                          {{-scale * step[0], w}, {-scale * step[1], y + start},
-                           {-scale * step[2], before + start}, {scale, v + start}});
+                          {{-scale * step[0], w},
+                           {-scale * step[1], y + start},
+                           {-scale * step[2], before + start},
+                           {scale, v + start}});
             } else if (given || scale != 1) {
                 assign<T>(w, length, {{scale, given ? given + start : w}});
             }

@@ -22,7 +22,8 @@ struct Recurrence {
     bool is_pending;  // the move of x waits for the next update's pass, which also reads v
 
     // Stops early once the residual is `enough`. Returns false if an update was refused.
-    bool extend(const Team& team, const Source<T>& source, Size count, double enough, std::vector<double>& norms) {
+    bool extend(const Team& team, const Source<T>& source, Size count, double enough,
+                std::vector<double>& norms) {
         Partials<H> sums(team, 2);
         bool is_sound = true;
         while (count-- && (is_sound = update(team, source, sums, norms)) && norms.back() > enough) {

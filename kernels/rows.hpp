@@ -48,7 +48,8 @@ void mix(int threads, Size n, Rows<T> rows, Size used, const Host<T>* weights, S
             for (Size m = 0; m < made; m += GROUP) {
                 // The next strip is fetched during the arithmetic: the rows are too many for the hardware.
                 for (Size k = m * used / made; k < std::min(used, (m + GROUP) * used / made); ++k)
-                    for (Size ahead = at + STRIP; ahead < std::min(n, at + 2 * STRIP); ahead += 64 / sizeof(T))
+                    for (Size ahead = at + STRIP; ahead < std::min(n, at + 2 * STRIP);
+                         ahead += 64 / sizeof(T))
                         __builtin_prefetch(rows[k] + ahead, 0, 2);
                 loops<R>().sums(packed, split.data() + m * PARTS<T> * used, used, parts, STRIDE, sums);
                 for (Size g = 0; g < std::min(GROUP, made - m); ++g) {

@@ -14,11 +14,14 @@ using Size = std::ptrdiff_t;
 
 template <class R, int Bytes>
 struct Lanes {
-    typedef R Vector __attribute__((vector_size(Bytes), aligned(sizeof(R)), may_alias));
+    typedef R Vector __attribute__((vector_size(Bytes)));
+    struct __attribute__((packed, may_alias)) Unaligned {
+        Vector all;
+    };
     static constexpr Size width = Bytes / sizeof(R);
 
-    static INLINE const Vector& at(const R* p) { return *reinterpret_cast<const Vector*>(p); }
-    static INLINE Vector& at(R* p) { return *reinterpret_cast<Vector*>(p); }
+    static INLINE const Unaligned* at(const R* p) { return reinterpret_cast<const Unaligned*>(p); }
+    static INLINE Unaligned* at(R* p) { return reinterpret_cast<Unaligned*>(p); }
 
     template <int K>
     static INLINE void dots_of(const R* const* rows, const R* v, Size length, double* sums) {
@@ -26,8 +29,8 @@ struct Lanes {
         Size i = 0;
         for (; i + 2 * width <= length; i += 2 * width)
             for (int k = 0; k < K; ++k) {
-                even[k] += at(rows[k] + i) * at(v + i);
-                odd[k] += at(rows[k] + i + width) * at(v + i + width);
+                even[k] += at(rows[k] + i)->all * at(v + i)->all;
+                odd[k] += at(rows[k] + i + width)->all * at(v + i + width)->all;
             }
         for (int k = 0; k < K; ++k) {
             const Vector both = even[k] + odd[k];
@@ -52,9 +55,9 @@ struct Lanes {
         for (int k = 0; k < K; ++k) rows[k] = given[k], w[k] = weights[k];
         Size i = 0;
         for (; i + width <= length; i += width) {
-            Vector sum = w[0] * at(rows[0] + i);
-            for (int k = 1; k < K; ++k) sum += w[k] * at(rows[k] + i);
-            at(out + i) = sum;
+            Vector sum = w[0] * at(rows[0] + i)->all;
+            for (int k = 1; k < K; ++k) sum += w[k] * at(rows[k] + i)->all;
+            at(out + i)->all = sum;
         }
         for (; i < length; ++i) {
             R sum = w[0] * rows[0][i];
@@ -66,11 +69,16 @@ struct Lanes {
     // The weighted sum of up to five rows. `out` may be one of them.
     static INLINE void sum(const R* const* rows, const R* weights, int count, Size length, R* out) {
         switch (count) {
-            case 1: return sum_of<1>(rows, weights, length, out);
-            case 2: return sum_of<2>(rows, weights, length, out);
-            case 3: return sum_of<3>(rows, weights, length, out);
-            case 4: return sum_of<4>(rows, weights, length, out);
-            default: return sum_of<5>(rows, weights, length, out);
+            case 1:
+                return sum_of<1>(rows, weights, length, out);
+            case 2:
+                return sum_of<2>(rows, weights, length, out);
+            case 3:
+                return sum_of<3>(rows, weights, length, out);
+            case 4:
+                return sum_of<4>(rows, weights, length, out);
+            default:
+                return sum_of<5>(rows, weights, length, out);
         }
     }
 
@@ -79,15 +87,15 @@ struct Lanes {
         for (Size i = 0; i < length; i += 2 * width) {
             Vector left[4] = {}, right[4] = {};
             for (Size k = 0; k < count; ++k) {
-                const Vector a = at(rows + k * stride + i), b = at(rows + k * stride + i + width);
+                const Vector a = at(rows + k * stride + i)->all, b = at(rows + k * stride + i + width)->all;
                 for (int m = 0; m < 4; ++m) {
                     left[m] += weights[m * count + k] * a;
                     right[m] += weights[m * count + k] * b;
                 }
             }
             for (int m = 0; m < 4; ++m) {
-                at(out + m * stride + i) = left[m];
-                at(out + m * stride + i + width) = right[m];
+                at(out + m * stride + i)->all = left[m];
+                at(out + m * stride + i + width)->all = right[m];
             }
         }
     }
@@ -100,13 +108,22 @@ struct Loops {
     void (*sums)(const R*, const R*, Size, Size, Size, R*);
 };
 
-#define DEFINE_LOOPS(Name, Bytes, ...)                                                                  \
-    template <class R>                                                                                  \
-    struct Name {                                                                                       \
-        template <class... A> __VA_ARGS__ static void dots(A... a) { Lanes<R, Bytes>::dots(a...); }     \
-        template <class... A> __VA_ARGS__ static void sum(A... a) { Lanes<R, Bytes>::sum(a...); }       \
-        template <class... A> __VA_ARGS__ static void sums(A... a) { Lanes<R, Bytes>::sums(a...); }     \
-        static constexpr Loops<R> table = {dots, sum, sums};                                            \
+#define DEFINE_LOOPS(Name, Bytes, ...)                       \
+    template <class R>                                       \
+    struct Name {                                            \
+        template <class... A>                                \
+        __VA_ARGS__ static void dots(A... a) {               \
+            Lanes<R, Bytes>::dots(a...);                     \
+        }                                                    \
+        template <class... A>                                \
+        __VA_ARGS__ static void sum(A... a) {                \
+            Lanes<R, Bytes>::sum(a...);                      \
+        }                                                    \
+        template <class... A>                                \
+        __VA_ARGS__ static void sums(A... a) {               \
+            Lanes<R, Bytes>::sums(a...);                     \
+        }                                                    \
+        static constexpr Loops<R> table = {dots, sum, sums}; \
     };
 
 DEFINE_LOOPS(Baseline, 16, )

@@ -89,7 +89,8 @@ std::vector<Complex> eigenvalues(std::vector<H> entries, Size n) {
         // Wilkinson's shift, or now and then another, to break a cycle.
         const Complex half = (h[last - 1][last - 1] - h[last][last]) / 2.0;
         const Complex root = std::sqrt(times(half, half) + times(h[last - 1][last], h[last][last - 1]));
-        Complex shift = h[last][last] + half + (std::norm(half + root) < std::norm(half - root) ? root : -root);
+        Complex shift =
+            h[last][last] + half + (std::norm(half + root) < std::norm(half - root) ? root : -root);
         if (sweeps % 10 == 0) shift += Complex(0.75, 0.5) * std::abs(h[last][last - 1]);
         for (Size i = first; i <= last; ++i) h[i][i] -= shift;
         for (Size i = first; i < last; ++i) {

@@ -27,7 +27,8 @@ bool absorb(const Team& team, Rows<T> rows, Size size, Host<T>* dots, double len
         const double square = std::real(dots[size]);
         double old = 0;
         for (Size i = 0; i < size; ++i) coordinates[i] += length * dots[i], old += std::norm(dots[i]);
-        if (attempt && old <= std::pow(eps, 1.4) * square && std::abs(square - 1) <= std::pow(eps, 0.7)) break;
+        if (attempt && old <= std::pow(eps, 1.4) * square && std::abs(square - 1) <= std::pow(eps, 0.7))
+            break;
         if (!(square > 0) || size == team.n || (attempt && old > square / 2)) return false;
         const double beta = std::sqrt(std::max(square - old, eps * square));
         const bool is_last = attempt || old < square / 2;

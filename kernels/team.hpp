@@ -98,7 +98,8 @@ private:
     void work(int own) {
         for (int offset = 0; offset < lanes; ++offset) {
             const int lane = (own + offset) % lanes, end = first(lane + 1);
-            for (int piece; next[lane].piece < end && (piece = next[lane].piece++) < end;) job(context, piece);
+            for (int piece; next[lane].piece < end && (piece = next[lane].piece++) < end;)
+                job(context, piece);
         }
     }
 
@@ -141,7 +142,8 @@ public:
           piece_length(BLOCK * (1 + std::max<Size>(n - 1, 0) / (BLOCK * MOST_PIECES))),
           pieces(int((n + piece_length - 1) / piece_length)) {
         threads = std::min(threads, pieces / 2);
-        if (threads > 1 && n * weight > WORTH_WAKING && Pool::instance().acquire(threads)) pool = &Pool::instance();
+        if (threads > 1 && n * weight > WORTH_WAKING && Pool::instance().acquire(threads))
+            pool = &Pool::instance();
     }
     Team(const Team&) = delete;
     ~Team() {
