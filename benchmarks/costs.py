@@ -55,34 +55,26 @@ def _read_seconds(rows: int, n: int) -> float:
     return timer.seconds / timer.calls
 
 
-def update_costs() -> str:
+def update_costs(side: int = 1000) -> str:
     kept = slow_mode_count(MEMORY) + 1
     in_use = FIRST + 2 * kept + (MEMORY - kept + 1) // 2 + 1  # the mean over a cycle
-    columns = []
-    for side in (1000, 3163):
-        n, a = side**2, gallery.convection_diffusion(side)
-        symmetric = gallery.poisson(side)
-        update, reads, short = np.transpose(
-            [
-                (_update_seconds(a, MEMORY), 2 * _read_seconds(in_use, n), _update_seconds(symmetric, None))
-                for _ in range(_ROUNDS)
-            ]
-        )
-        peak = traced(lambda a=a, n=n: solve(a, np.ones(n), memory=MEMORY, maxiter=60), n)[1]
-        ratios = update / reads
-        columns.append(
-            {
-                "n": f"{n:,}",
-                "An update, ms": f"{1e3 * np.median(update):.1f}",
-                f"Reading {in_use} vectors twice, ms": f"{1e3 * np.median(reads):.1f}",
-                "Their ratio (range)": f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
-                "Bandwidth, GB/s": f"{16e-9 * in_use * n / np.median(reads):.0f}",
-                "A short update, ms": f"{1e3 * np.median(short):.1f}",
-                "Peak storage, vectors": f"{peak:.1f}",
-            }
-        )
-    header, *rows = ([name, *(column[name] for column in columns)] for name in columns[0])
-    return table(header, rows)
+    n, a, symmetric = side**2, gallery.convection_diffusion(side), gallery.poisson(side)
+    update, reads, short = np.transpose(
+        [
+            (_update_seconds(a, MEMORY), 2 * _read_seconds(in_use, n), _update_seconds(symmetric, None))
+            for _ in range(_ROUNDS)
+        ]
+    )
+    peak, ratios = traced(lambda: solve(a, np.ones(n), memory=MEMORY, maxiter=60), n)[1], update / reads
+    rows = {
+        "An update, ms": f"{1e3 * np.median(update):.1f}",
+        f"Reading {in_use} vectors twice, ms": f"{1e3 * np.median(reads):.1f}",
+        "Their ratio (range)": f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
+        "Bandwidth, GB/s": f"{16e-9 * in_use * n / np.median(reads):.0f}",
+        "A short update on Poisson, ms": f"{1e3 * np.median(short):.1f}",
+        "Peak storage, vectors": f"{peak:.1f}",
+    }
+    return table(["n", f"{n:,}"], rows.items())
 
 
 def reuse() -> str:

@@ -58,7 +58,7 @@ class LinearSolver:
 
     def reread(self) -> None:
         """The kernels hold the arrays that A had, and the user may have given it new ones since."""
-        if self.matrix.fused:
+        if self.matrix.fused and self._a.format in ("csr", "csc"):
             self.matrix = as_map(self._a, self.space, "A", self._call)
 
     def halt(self) -> None:
@@ -108,7 +108,8 @@ def solve(
     """Solve A x = b.
 
     An update costs one product with `A`, one with `M`, and two passes over the memory. One more
-    product evaluates the residual on which `success` rests.
+    product evaluates the residual on which `success` rests. With ``memory=None``, a Hermitian problem
+    needs no such passes, and a long run on any other sparse matrix makes about 16 products an update.
 
     Parameters
     ----------
