@@ -78,6 +78,14 @@ def test_every_library_keeps_the_same_pace(backend, kind):
     ) < 1e-3 * norm(result.x if backend.name == "numpy" else expected.x)
 
 
+def test_short_residuals_with_an_m_are_true(backend):
+    scales = sp.diags_array(np.geomspace(1, 100, 900))
+    a, seen = sp.csr_array(scales @ gallery.poisson(30) @ scales), []
+    b = gaussian(a)
+    result = solve(backend.sparse(a), backend.array(b), M="jacobi", rtol=1e-8, callback=seen.append)
+    assert_allclose([norm(a @ backend.host(state.x) - b) for state in seen], result.history[1:], rtol=1e-3)
+
+
 def test_short_residuals_are_the_least_and_are_true(path):
     a = gallery.helmholtz(30)
     b, seen = gaussian(a), []

@@ -39,6 +39,7 @@ class Recurrence:
         scalars = self._take_over(rho / basis[0, 0].real.item(), basis, t.real)
         self._old_v, self._v, x, w, e, r, self._image = (self.rows.get(_STATE + i) for i in range(7))
         self._state = Lanczos(scalars, x, w, e, None if is_identity(metric) else r)
+        self._r_square = 0.0 if is_identity(metric) else self.space.dot(r, r).real
         self._z: Array = None  # M v
 
     def _take_over(self, rho: float, basis: Host, t: Host) -> Scalars:
@@ -91,14 +92,22 @@ class Recurrence:
             alpha = dot(z, new).real / beta
             new -= (alpha / beta) * self._v
             self._z = z = self._weighed(new)
-            square = dot(new, z).real
+            square, *with_r = self.space.dots(new, (z,) if state.r is None else (z, state.r, new))
+            square = square.real
             if not (square >= 0 and state.advance(alpha, math.sqrt(square), new, flat)):
                 return norms, False
             self._old_v, self._v = self._v, new
-            norms.append(abs(state.scalars.phi) if state.r is None else math.sqrt(dot(state.r, state.r).real))
+            norms.append(self._residual_norm(*with_r) if with_r else abs(state.scalars.phi))
             if not norms[-1] > enough:
                 break
         return norms, True
+
+    def _residual_norm(self, across: complex, square: complex) -> float:
+        """|r| from v^H r and v^H v before the update, which saves a read. Its errors fade as r does."""
+        scalars = self._state.scalars
+        old, new = scalars.sine**2, scalars.cosine * scalars.phi / (scalars.beta or 1.0)
+        self._r_square = old * (old * self._r_square + 2 * new * across.real) + new * new * square.real
+        return math.sqrt(abs(self._r_square))
 
     def _weighed(self, v: Array) -> Array:
         if is_identity(self._metric):

@@ -185,6 +185,12 @@ class Space:
             return np.vdot(u, v).item()
         return self.reduce(self.xp.reshape(self.conj(u) @ v, (1,)))[0].item()
 
+    def dots(self, u: Array, others: tuple[Array, ...]) -> list[complex]:
+        """u^H v for each v, in one read."""
+        if self.xp is np and self.comm is None:
+            return [self.dot(u, v) for v in others]
+        return self.reduce(self.xp.stack([self.conj(u) @ v for v in others])).tolist()
+
     def is_safe_square(self, square: float) -> bool:
         """Whether a sum of squares has kept its digits through overflow and underflow."""
         return self.tiny / self.eps**2 < square < math.inf
