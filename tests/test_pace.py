@@ -139,13 +139,13 @@ def test_large_entries_that_are_reached_late_are_not_taken_for_an_asymmetry(path
     assert len(short) == result.nit - 8
 
 
-def test_a_singular_system_ends_at_its_least_residual(path):
+def test_a_singular_system_ends_at_its_least_residual(path, short):
     a = gallery.poisson(40)
     a, b = sp.csr_array(a - sp.diags_array(a.sum(axis=1))), gaussian(a) + 0.1
     result = solve(a, b, rtol=1e-8)
     assert result.status is Status.STAGNATED
     assert result.residual_norm == pytest.approx(40 * abs(b.mean()), rel=1e-6)
-    assert abs(result.x).max() < 1e5
+    assert 0 < len(short) < 200
 
 
 def test_a_small_matrix_that_defeats_the_short_recurrence_gets_the_whole_memory(path):

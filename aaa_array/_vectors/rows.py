@@ -8,7 +8,7 @@ from .arrays import Array, Host
 from .space import Space
 
 # NumPy recombines rows in pieces of this many bytes, which stay in the cache and need no second block.
-_PIECE_BYTES = 2**22
+_PIECE_BYTES = 2**20
 
 
 class Rows:
