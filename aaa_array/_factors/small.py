@@ -1,7 +1,6 @@
 """Memory-by-memory linear algebra, on the host and in double precision."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,14 +12,11 @@ from .._vectors.arrays import Host
 _DIRECT = 64
 
 
-def _routine(name: str, *arrays: Host) -> Any:
-    return getattr(lapack, ("z" if any(array.dtype.kind == "c" for array in arrays) else "d") + name)
-
-
 def solve(matrix: Host, rhs: Host) -> Host | None:
     """The solution of a square system, or None if it is singular."""
     if 0 < len(matrix) <= _DIRECT:
-        *_, x, is_singular = _routine("gesv", matrix, rhs)(matrix, rhs)
+        gesv = lapack.zgesv if "c" in (matrix.dtype.kind, rhs.dtype.kind) else lapack.dgesv
+        *_, x, is_singular = gesv(matrix, rhs)
         return x if not is_singular and np.isfinite(x).all() else None
     try:
         x = np.linalg.solve(matrix, rhs)
