@@ -21,6 +21,7 @@ from ._problem.preconditioners import Factorised, Multigrid
 from ._vectors import maps
 from ._vectors.arrays import Host
 from ._vectors.compiled import packed
+from ._vectors.libraries import new_space
 from ._vectors.matrices import HostMatrix, Matrix, matrix_map
 from ._vectors.rows import Rows, allocate
 from ._vectors.space import Space
@@ -33,7 +34,7 @@ _LOST = (
 
 def register() -> None:
     copyreg.pickle(Result, _reduce_result)
-    copyreg.pickle(operator_class(LinearOperator), _reduce_operator)
+    copyreg.pickle(operator_class(LinearOperator, False), _reduce_operator)
 
 
 def _check_version(stored: dict[str, Any]) -> None:
@@ -63,7 +64,7 @@ def _reduce_operator(operator: Any) -> tuple[Any, ...]:
 
 def load_operator(stored: dict[str, Any]) -> Any:
     _check_version(stored)
-    return export(_rebuild(stored["map"], Space(np.zeros(0), np.dtype(stored["dtype"]), stored["size"])))
+    return export(_rebuild(stored["map"], new_space(np.zeros(0), np.dtype(stored["dtype"]), stored["size"])))
 
 
 def _describe(linear: maps.Map) -> tuple[Any, ...]:
@@ -124,7 +125,7 @@ def _rebuild(description: tuple[Any, ...], space: Space) -> maps.Map:
         case "multigrid", arrays:
             return maps.Deferred(space, lambda: Multigrid(space, _csr(space, arrays)))
         case "user", operator:
-            return UserOperator(space, operator, "M", Caller())
+            return UserOperator(space, operator, "M", Caller(space))
     return maps.Functions(space, _refuse, _refuse)
 
 

@@ -10,6 +10,8 @@ import math
 import numbers
 from dataclasses import dataclass
 
+from ._vectors.libraries import as_number
+
 __all__ = [
     "AAA",
     "AAAGreedy",
@@ -25,7 +27,7 @@ __all__ = [
 
 def _check_between(settings: object, low: float, high: float, *names: str) -> None:
     for name in names:
-        value = getattr(settings, name)
+        value = as_number(getattr(settings, name), name)
         if not isinstance(value, numbers.Real) or isinstance(value, bool):
             raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
         if not low < float(value) < high:

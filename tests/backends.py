@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pytest
 
+from . import standin
+
 NAMES = ["numpy", "strict", "torch", "jax", "cupy"]
 SECANT_METHODS = ["anderson1", "anderson2", "anderson-safe", "broyden1", "broyden2", "picard"]
 METHODS = ["aaa", "aaa-greedy", "aaa-random", *SECANT_METHODS]
@@ -66,9 +68,10 @@ def load(name):
         return Backend(name, xp, xp.Device("device1"))
     if name == "jax":
         need("jax").config.update("jax_enable_x64", True)
+        need("jax").config.update("jax_disable_most_optimizations", True)  # compiling takes most of the time
         return Backend(name, need("jax.numpy"))
     if name == "cupy" and not need("cupy").cuda.is_available():
-        pytest.skip("no GPU")
+        standin.install(need("cupy"))
     return Backend(name, need(name))
 
 

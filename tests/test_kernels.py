@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -16,10 +17,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from aaa_array import Status, fixed_point, gallery, inverse, kernel_info, methods, root, solve
 from aaa_array._methods.secant.fading import CompiledFadingAnderson, FadingAnderson
 from aaa_array._vectors import compiled
+from aaa_array._vectors.libraries import new_space
 from aaa_array._vectors.maps import Diagonal, compose
 from aaa_array._vectors.matrices import matrix_map
 from aaa_array._vectors.rows import allocate
-from aaa_array._vectors.space import Space
 
 from .backends import PROJECT, iterates, random_array
 
@@ -54,7 +55,7 @@ def on_both_paths(monkeypatch):
 
 
 def space_of(n, dtype):
-    return Space(np.zeros(0), np.dtype(dtype), n)
+    return new_space(np.zeros(0), np.dtype(dtype), n)
 
 
 def assert_close(found, expected, dtype):
@@ -216,6 +217,7 @@ def test_another_thread_can_run_and_interrupt_a_long_solve(kernels):
                 return _thread.interrupt_main()
 
     watcher = threading.Thread(target=interrupt)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     sys.setswitchinterval(100)
     try:
         watcher.start()
@@ -225,6 +227,7 @@ def test_another_thread_can_run_and_interrupt_a_long_solve(kernels):
         is_over.set()
         watcher.join()
         sys.setswitchinterval(interval)
+        signal.signal(signal.SIGINT, handler)
     result = caught.value.result
     assert result.status is Status.STOPPED
     assert result.residual_norm == pytest.approx(norm(a @ result.x - b))

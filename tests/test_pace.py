@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 from aaa_array import Status, gallery, solve
 from aaa_array._factors import small
 from aaa_array._factors.recurrence import Recurrence
+from aaa_array._vectors.libraries import new_space
 from aaa_array._vectors.matrices import matrix_map
 from aaa_array._vectors.polynomial import Polynomial, steps_for
-from aaa_array._vectors.space import Space
 
 from .backends import Counting, random_array
 
@@ -158,7 +158,7 @@ def test_a_small_matrix_that_defeats_the_short_recurrence_gets_the_whole_memory(
 @pytest.mark.parametrize("field", ["float64", "complex128"])
 def test_the_polynomial_is_the_product_of_its_factors(field):
     roots = np.array([1.0, 2 + 1j, 2 - 1j, 3.0, 1.5 + 2j, 1.5 - 2j])
-    rng, space = np.random.default_rng(0), Space(np.zeros(0), np.dtype(field), 8)
+    rng, space = np.random.default_rng(0), new_space(np.zeros(0), np.dtype(field), 8)
     a, v = random_array(rng, (8, 8), field), random_array(rng, 8, field)
     steps = steps_for(roots, field == "float64", space.eps)
     polynomial = Polynomial(matrix_map(space, sp.csr_array(a)), steps)
@@ -214,7 +214,7 @@ def test_outlying_eigenvalues_leave_the_polynomial_stable(path):
 
 def test_the_order_of_the_roots_keeps_the_polynomial_accurate():
     roots, points = 1 - np.cos(np.linspace(0.1, 3.1, 24)), np.linspace(0.01, 1.99, 50, dtype="f")
-    space = Space(points, points.dtype, 50)
+    space = new_space(points, points.dtype, 50)
     turn = np.linalg.qr(np.random.default_rng(0).standard_normal((50, 50)))[0]
     matrix = matrix_map(space, (turn * points @ turn.T).astype("f"))
     expected = turn @ (1 - np.prod(1 - points[:, None] / roots, axis=1))

@@ -134,11 +134,11 @@ def test_jax_compiles_nothing_for_more_iterations(kind):
 
 
 def test_jax_updates_its_memory_in_place():
+    from aaa_array._vectors.libraries import new_space
     from aaa_array._vectors.rows import allocate
-    from aaa_array._vectors.space import Space
 
     v = load("jax").xp.ones(1000)
-    rows = allocate(Space(v, v.dtype, 1000), 8)
+    rows = allocate(new_space(v, v.dtype, 1000), 8)
     address = rows.data.unsafe_buffer_pointer()
     rows.put(3, v)
     assert rows.data.unsafe_buffer_pointer() == address

@@ -3,13 +3,12 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from .. import methods
 from .._methods.secant.iteration import SecantIteration, start_iteration
 from .._methods.secant.model import SecantModel
 from .._problem.system import Point
-from .._vectors.arrays import Array, as_array, is_complex
+from .._vectors.arrays import Array, is_complex
+from .._vectors.libraries import as_array
 from .._vectors.maps import Scaling
 from .._vectors.space import NeedsComplex, Space
 from .assembly import check_feasible, memory_limit
@@ -68,14 +67,15 @@ class Accelerator:
         x, gx = as_array(x, "x"), as_array(gx, "gx")
         if tuple(x.shape) != tuple(gx.shape):
             raise ValueError(f"gx has shape {tuple(gx.shape)}, but x has shape {tuple(x.shape)}")
-        with np.errstate(all="ignore"):
+        iteration = self._iteration
+        space = iteration.model.space if iteration else space_of(x, "x", self._options.comm)[1]
+        with space.working():
             try:
                 following = self._step(x, gx)
             except NeedsComplex:
                 self.reset()
                 following = self._step(x, gx)
-        assert self._iteration is not None
-        return self._iteration.model.space.xp.reshape(following, tuple(x.shape))
+            return space.hand_over(following, tuple(x.shape))
 
     def _step(self, x: Array, gx: Array) -> Array:
         iteration = self._iteration

@@ -15,7 +15,7 @@ from .._problem.derivatives import jacobian_at
 from .._problem.operators import Caller, as_map
 from .._problem.preconditioners import Preconditioner, inverted
 from .._vectors.maps import Map, Scaling
-from .._vectors.matrices import Matrix
+from .._vectors.matrices import matrix_map
 from .._vectors.rows import require_room
 from .._vectors.space import Space
 from .options import Options
@@ -39,11 +39,7 @@ def memory_limit(options: Options, n: int) -> int:
 
 
 def check_feasible(options: Options, space: Space) -> None:
-    """Refuse what the space's library or its device cannot do."""
-    if space.library == "cupy" and isinstance(options.M, str) and options.M == "amg":
-        raise ValueError(
-            'M="amg" runs on the host only. With CuPy use "jacobi", "ilu", "lu" or your own operator.'
-        )
+    """Refuse what the device has no room for."""
     method, limit = options.method, memory_limit(options, space.total)
     if isinstance(method, methods.AAA):
         vectors, side = max(rows_needed(limit), secant_model.span_capacity(limit // 2)), limit
@@ -80,9 +76,9 @@ def _finish_preconditioner(options: Options, given: Preconditioner, run: Run) ->
         start: Map = jacobian_at(run.gate, run.start)
         if not start.entries:
             require_dense(run.space.total, 'B0="jacobian" needs the entries of J')
-            start = Matrix(run.space, start.to_dense())
+            start = matrix_map(run.space, start.to_dense())
         elif start.entries == "dense":  # jac may reuse its buffer
-            start = Matrix(run.space, run.space.copy(start.to_dense()))
+            start = matrix_map(run.space, run.space.copy(start.to_dense()))
         if inverse := inverted(start):
             return Preconditioner(inverse, start_model=start)
     if system.space is system.user_space:

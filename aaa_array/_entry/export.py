@@ -1,15 +1,14 @@
 """A map, handed out as the LinearOperator that the user's library expects."""
 
 import functools
-import importlib
+import math
 from typing import Any, NoReturn
 
-import numpy as np
-from scipy.sparse.linalg import LinearOperator
-
-from .._vectors.arrays import Array, as_array, is_complex
+from .._vectors.arrays import Array, is_complex
+from .._vectors.libraries import as_array
 from .._vectors.maps import Adjoint, Map
-from .._vectors.space import Space
+
+_ARGUMENT = "the operator's argument"
 
 
 class _Products:
@@ -20,28 +19,34 @@ class _Products:
     def _product(self, v: Array, adjoint: bool) -> Array:
         linear, space = self._map, self._map.space
         apply = linear.adjoint if adjoint else linear.apply
-        v = space.receive(v, "the operator's argument")
-        with np.errstate(all="ignore"):
-            if is_complex(v.dtype) and not space.is_complex:
-                wide = space.retyped(complex_=True)
-                real = wide.cast(self._product(space.xp.real(v), adjoint))
-                return real + 1j * wide.cast(self._product(space.xp.imag(v), adjoint))
-            return space.copy(apply(space.copy(space.cast(v))))
+        v = space.receive(v, _ARGUMENT)
+        if is_complex(v.dtype) and not space.is_complex:
+            wide = space.retyped(complex_=True)
+            real = wide.cast(self._product(space.xp.real(v), adjoint))
+            return real + 1j * wide.cast(self._product(space.xp.imag(v), adjoint))
+        return space.copy(apply(space.copy(space.cast(v))))
 
-    def _batched(self, v: Array, adjoint: bool) -> Array:
-        """SciPy passes shape (n,) or (n, 1) and, from 1.18 on, (..., n)."""
+    def _along(self, axis: int, x: Array, adjoint: bool) -> Array:
+        """The product with each vector of x, which lie along its first or its last axis."""
         space = self._map.space
-        if v.ndim == 1 or tuple(v.shape) == (space.size, 1):
-            return self._product(v, adjoint)
-        rows = space.xp.reshape(v, (-1, space.size))
-        products = [self._product(rows[i, :], adjoint) for i in range(rows.shape[0])]
-        return space.xp.reshape(space.xp.stack(products), tuple(v.shape))
+        xp = space.xp
+        with space.working():
+            x = space.take_in(x, _ARGUMENT)
+            if x.ndim == 1 or math.prod(x.shape) == space.size:
+                return space.hand_over(self._product(x, adjoint), tuple(x.shape))
+            if axis == 0:
+                products = [self._product(x[:, j], adjoint) for j in range(x.shape[1])]
+                return space.hand_over(xp.stack(products, axis=1))
+            rows = xp.reshape(x, (-1, space.size))
+            products = [self._product(rows[i, :], adjoint) for i in range(rows.shape[0])]
+            return space.hand_over(xp.stack(products), tuple(x.shape))
 
     def _matvec(self, v: Array) -> Array:
-        return self._batched(v, adjoint=False)
+        """SciPy passes shape (n,) or (n, 1) and, from 1.18 on, (..., n)."""
+        return self._along(-1, v, adjoint=False)
 
     def _rmatvec(self, v: Array) -> Array:
-        return self._batched(v, adjoint=True)
+        return self._along(-1, v, adjoint=True)
 
     def __deepcopy__(self, memo: Any) -> Any:
         return self
@@ -67,12 +72,10 @@ class ArrayOperator(_Products):
         self.shape, self.dtype = (linear.space.size,) * 2, linear.space.dtype
 
     def _columns(self, x: Any, adjoint: bool) -> Array:
-        x = as_array(x, "the operator's argument")
+        x = as_array(x, _ARGUMENT)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             raise ValueError(f"an operator of shape {self.shape} cannot multiply shape {tuple(x.shape)}")
-        if x.ndim == 1:
-            return self._product(x, adjoint)
-        return self._map.space.xp.stack([self._product(x[:, j], adjoint) for j in range(x.shape[1])], axis=1)
+        return self._along(0, x, adjoint)
 
     def matvec(self, x: Array) -> Array:
         return self._columns(x, adjoint=False)
@@ -96,7 +99,7 @@ class ArrayOperator(_Products):
 
 
 @functools.cache
-def operator_class(base: type) -> type:
+def operator_class(base: type, is_on_device: bool) -> type:
     """A subclass of SciPy's or cupyx's LinearOperator."""
 
     class Operator(_Products, base):
@@ -104,16 +107,21 @@ def operator_class(base: type) -> type:
             super().__init__(dtype=linear.space.dtype, shape=(linear.space.size,) * 2)
             self._map = linear
 
-    return Operator
+    class DeviceOperator(Operator):
+        """The base's own forms of these would work on the current device, which need not be ours."""
 
+        def _matmat(self, x: Array) -> Array:
+            return self._along(0, x, adjoint=False)
 
-def _class_for(space: Space) -> type:
-    if space.library == "numpy":
-        return operator_class(LinearOperator)
-    if space.library == "cupy":
-        return operator_class(importlib.import_module("cupyx.scipy.sparse.linalg").LinearOperator)
-    return ArrayOperator
+        def _rmatmat(self, x: Array) -> Array:
+            return self._along(0, x, adjoint=True)
+
+        def _transpose(self) -> "DeviceOperator":
+            return DeviceOperator(Adjoint(self._map, conjugated=True))
+
+    return DeviceOperator if is_on_device else Operator
 
 
 def export(linear: Map) -> Any:
-    return _class_for(linear.space)(linear)
+    base = linear.space.operator_base()
+    return operator_class(base, linear.space.reads_wait)(linear) if base else ArrayOperator(linear)

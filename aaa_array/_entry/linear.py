@@ -13,7 +13,8 @@ from .._driver.run import Run
 from .._problem.operators import Caller, as_map
 from .._problem.preconditioners import Preconditioner
 from .._problem.system import Counts, LinearSystem, Point
-from .._vectors.arrays import Array, as_array, is_complex
+from .._vectors.arrays import Array, is_complex
+from .._vectors.libraries import as_array
 from .._vectors.maps import Adjoint, Scaling, is_identity
 from .._vectors.space import NeedsComplex, Space
 from .assembly import check_feasible, given_preconditioner, linear_method
@@ -25,23 +26,21 @@ class LinearSolver:
     """One matrix, prepared once. It turns complex for good when it meets complex values."""
 
     def __init__(self, a: Any, space: Space, options: Options, is_reused: bool) -> None:
-        self._a, self._options, self._is_reused, self._call = a, options, is_reused, Caller()
-        try:
-            self._prepare(space)
-        except NeedsComplex:
-            self._prepare(space.retyped(complex_=True))
+        self._a, self._options, self._is_reused, self._call = a, options, is_reused, Caller(space)
+        with space.working():
+            try:
+                self._prepare(space)
+            except NeedsComplex:
+                self._prepare(space.retyped(complex_=True))
 
     def _prepare(self, space: Space) -> None:
         options = self._options
         check_feasible(options, space)
-        with np.errstate(all="ignore"):
-            self.space, self.matrix = space, as_map(self._a, space, "A", self._call)
-            if (isinstance(options.M, str) or isinstance(options.B0, str)) and not self.matrix.entries:
-                name = "M" if options.B0 is None else "B0"
-                raise TypeError(
-                    f"{name} by name is built from A, which must then be a dense or sparse matrix"
-                )
-            self._given = given_preconditioner(options, space, self._call)
+        self.space, self.matrix = space, as_map(self._a, space, "A", self._call)
+        if (isinstance(options.M, str) or isinstance(options.B0, str)) and not self.matrix.entries:
+            name = "M" if options.B0 is None else "B0"
+            raise TypeError(f"{name} by name is built from A, which must then be a dense or sparse matrix")
+        self._given = given_preconditioner(options, space, self._call)
         self._method = linear_method(options, self._given, self._is_reused)
 
     def adjoint(self) -> "LinearSolver":
@@ -66,7 +65,7 @@ class LinearSolver:
 
     def solve(self, b: Array, x0: Array | None, shape: tuple[int, ...]) -> Result:
         counts = Counts()
-        with np.errstate(all="ignore"):
+        with self.space.working():
             try:
                 return self._run(b, x0, shape, counts)
             except NeedsComplex:
@@ -191,10 +190,12 @@ def _merged(results: list[Result], space: Space) -> Result:
     totals: dict[str, Any] = {
         name: sum(getattr(r, name) for r in results) for name in ("nit", "nfev", "njev", "njvp", "nvjp")
     }
+    with space.working():
+        for name in ("x", "fun"):
+            columns = [space.adopt(getattr(result, name), name) for result in results]
+            totals[name] = space.hand_over(space.xp.stack(columns, axis=1))
     return dataclasses.replace(
         verdict,
-        x=space.xp.stack([space.cast(result.x) for result in results], axis=1),
-        fun=space.xp.stack([space.cast(result.fun) for result in results], axis=1),
         residual_norm=math.hypot(*(result.residual_norm for result in results)),
         history=np.concatenate([result.history for result in results]),
         steps=dict(sum((Counter(result.steps) for result in results), Counter[str]())),

@@ -4,13 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .. import methods
 from .._driver.result import Result
 from .._driver.run import Run
 from .._methods.published.paper import require_dense
-from .._problem import autodiff
 from .._problem.differences import is_holomorphic
 from .._problem.gate import Gate
 from .._problem.operators import Caller
@@ -164,7 +161,7 @@ def _equations(fun: Any, name: str, args: Any, jac: Any, jvp: Any, vjp: Any) -> 
 
 
 def _check_derivatives(equations: Equations, options: Options, space: Space) -> None:
-    if equations.jac == "autodiff" and (space.library not in autodiff.PRODUCTS or space.comm):
+    if equations.jac == "autodiff" and (space.linearise is None or space.comm):
         raise ValueError('jac="autodiff" needs x0 to be a torch or JAX array, and cannot be used with comm')
     if isinstance(options.M, str) and not callable(equations.jac):
         raise ValueError(f'M="{options.M}" is built from jac, which must return a dense or sparse matrix')
@@ -178,8 +175,8 @@ def _check_derivatives(equations: Equations, options: Options, space: Space) -> 
 def _solve(equations: Equations, x0: Any, options: Options) -> Result:
     x0, space = space_of(x0, "x0", options.comm)
     _check_derivatives(equations, options, space)
-    given = tuple(x0.shape), Caller(), Counts(), options.maxfev or math.inf
-    with np.errstate(all="ignore"):
+    given = tuple(x0.shape), Caller(space), Counts(), options.maxfev or math.inf
+    with space.working():
         try:
             return _run(System(equations, space, *given), x0, options)
         except NeedsComplex as found:

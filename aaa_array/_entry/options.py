@@ -13,7 +13,8 @@ from .. import methods
 from .._driver.result import Iterate
 from .._driver.run import Controls
 from .._problem.preconditioners import NAMES
-from .._vectors.arrays import Array, as_array, working_dtype
+from .._vectors.arrays import Array
+from .._vectors.libraries import as_array, as_number, new_space, working_dtype
 from .._vectors.space import Space
 
 Settings = methods.AAA | methods.AAAGreedy | methods.AAARandom | methods._Damped
@@ -48,6 +49,7 @@ def check_count(value: Any, name: str, least: int) -> int | None:
     """None, or a whole number; 1e6 will do."""
     if value is None:
         return None
+    value = as_number(value, name)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -60,9 +62,8 @@ def check_count(value: Any, name: str, least: int) -> int | None:
 def check_tolerance(value: Any, name: str) -> float | None:
     if value is None:
         return None
-    if isinstance(value, bool) or not (
-        isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
-    ):
+    value = as_number(value, name)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number or None, not {value!r}")
     if not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be finite and not negative, not {value}")
@@ -123,11 +124,17 @@ class Options:
     def _check_distributed(self) -> None:
         if not all(hasattr(self.comm, name) for name in ("Allreduce", "Get_rank", "Get_size")):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(self.comm).__name__}")
+        if not self.comm:
+            raise ValueError("comm is MPI.COMM_NULL: only the ranks of a communicator may call the solver")
+        if getattr(self.comm, "is_inter", False):
+            raise ValueError(
+                "comm is an intercommunicator, which sums over the other group; pass comm.Merge()"
+            )
         if isinstance(self.method, methods.AAAGreedy | methods.AAARandom):
             raise ValueError(
                 "comm cannot distribute the methods aaa-greedy and aaa-random; use another method"
             )
-        if isinstance(self.M, str) or not (self.B0 is None or isinstance(self.B0, numbers.Number)):
+        if isinstance(self.M, str) or not isinstance(as_number(self.B0, "B0"), numbers.Number | None):
             raise ValueError(
                 "comm cannot distribute a named M or a matrix B0, which need all of J. "
                 "Pass M as an operator on this rank's slice."
@@ -141,7 +148,9 @@ class Options:
 def space_of(value: Any, name: str, comm: Any, size: int | None = None) -> tuple[Array, Space]:
     """An input as an array, and the space of its entries, or of `size` such entries."""
     array = as_array(value, name)
-    space = Space(array, working_dtype(array, name), math.prod(array.shape) if size is None else size, comm)
+    space = new_space(
+        array, working_dtype(array, name), math.prod(array.shape) if size is None else size, comm
+    )
     if space.total == 0:
         raise ValueError(f"{name} is empty")
     if comm is not None:

@@ -1,18 +1,16 @@
 """Adapters with SciPy's conventions: `aaa` in place of `gmres`, and `inverse` as an operator."""
 
 import dataclasses
+import operator
 import threading
 from collections.abc import Callable
 from typing import Any
 
-import array_api_compat as compat
-import numpy as np
-
 from .._driver.result import Iterate, Result, Status
 from .._problem.operators import is_operator
-from .._vectors.arrays import Array, as_array, library, optional_module, working_dtype
+from .._vectors.arrays import Array
+from .._vectors.libraries import as_array, is_sparse, new_space, vector_like, working_dtype
 from .._vectors.maps import Map
-from .._vectors.matrices import is_sparse
 from .._vectors.space import Space
 from .export import export
 from .linear import LinearSolver, solve
@@ -70,9 +68,10 @@ def aaa(
         raise ValueError(
             f"b must have shape (n,) or (n, 1), not {tuple(b.shape)}; solve takes several columns"
         )
-    b = space.adopt(b, "b")
     shows_norm = callback_type in ("pr_norm", "legacy")
-    size = space.norm(b) if shows_norm else 1.0
+    with space.working():
+        b = space.adopt(b, "b")
+        size, b = space.norm(b) if shows_norm else 1.0, space.hand_over(b)
 
     def show(iterate: Iterate) -> None:
         assert callback is not None
@@ -91,7 +90,7 @@ class _Inverse(Map):
     def __init__(self, a: Any, space: Space, options: Options) -> None:
         self._solvers = {False: LinearSolver(a, space, options, is_reused=True)}
         super().__init__(self._solvers[False].space)
-        self._a, self._options, self._lock = a, options, threading.RLock()
+        self._lock, self._outside = threading.RLock(), space.for_user(operator.call)
 
     def apply(self, v: Array) -> Array:
         return self._solve(v, adjoint=False)
@@ -104,28 +103,14 @@ class _Inverse(Map):
             if adjoint not in self._solvers:
                 self._solvers[adjoint] = self._solvers[False].adjoint()
             self._solvers[adjoint].reread()
-            result = self._solvers[adjoint].solve(v, None, (self.space.size,))
+            result = self._outside(self._solvers[adjoint].solve, v, None, (self.space.size,))
         if not result.success:
             error = ConvergenceError(f"A product with inverse(A) failed. {result.message}")
             error.result = dataclasses.replace(result, inverse_jacobian=None)  # its memory stays in use
             raise error
         if result.x.dtype != self.space.dtype:
             raise TypeError("A or M gave complex values, but declared a real dtype")
-        return result.x
-
-
-def _vector_like(a: Any) -> Array:
-    """An empty array of the matrix's library, device and dtype."""
-    owner, dtype = library(a), getattr(a, "dtype", None)
-    if owner == "torch":
-        return optional_module("torch", "A", "torch").zeros(0, dtype=dtype, device=a.device)
-    if owner == "jax":
-        return (a.data if is_sparse(a) else a).reshape(-1)[:0]
-    if owner == "cupy":
-        return optional_module("cupy", "A", "cupy-cuda13x").zeros(0, dtype)
-    if owner == "numpy":
-        return np.zeros(0, dtype)
-    return compat.array_namespace(a).zeros(0, dtype=dtype, device=compat.device(a))
+        return self.space.adopt(result.x, "x")
 
 
 def inverse(A: Any, *, like: Any = None, **options: Any) -> Any:
@@ -165,6 +150,9 @@ def inverse(A: Any, *, like: Any = None, **options: Any) -> Any:
             "A must be a matrix or an operator with a shape; for a callable, pass a vector as like="
         )
     known = getattr(A, "_map", None)  # one of our own operators
-    vector = known.space.zeros(0) if isinstance(known, Map) else _vector_like(A)
-    space = Space(vector, working_dtype(vector, "A"), A.shape[0], checked.comm)
+    if isinstance(known, Map):
+        space = known.space.among(checked.comm)
+    else:
+        vector = vector_like(A)
+        space = new_space(vector, working_dtype(vector, "A"), A.shape[0], checked.comm)
     return export(_Inverse(A, space, checked))

@@ -8,12 +8,11 @@ Both models take u, the unit vector along (J - B) s, and J^H u. With w = (J - B)
 import math
 
 import numpy as np
-import scipy.sparse
 
 from .._vectors.arrays import Array, Host
 from .._vectors.maps import Map, compose
-from .._vectors.matrices import Matrix
-from .._vectors.rows import Rows, allocate
+from .._vectors.matrices import column_distances, matrix_map
+from .._vectors.rows import Rows, allocate, dots_together
 from .lowrank import LowRank
 
 # An update that would make B singular is damped until det B+ / det B is this large (Powell's rule).
@@ -33,34 +32,34 @@ class WholeModel:
         self.b, self.c = start.to_dense(), start_inverse.to_dense()
 
     def times(self, s: Array) -> Array:
-        return self.b @ s
+        return self.space.matmul(self.b, s)
 
     def adjoint_times(self, v: Array) -> Array:
-        return self.space.conj(self.space.conj(v) @ self.b)
+        space = self.space
+        return space.conj(space.matmul(space.conj(v), self.b))
 
     def solve(self, f: Array) -> Array:
         """C f, refined once, since C drifts from the inverse of B over many updates."""
-        s = self.c @ f
-        return s + self.c @ (f - self.b @ s)
+        s = self.space.matmul(self.c, f)
+        return s + self.space.matmul(self.c, f - self.times(s))
 
     def column_errors(self, jacobian: Map) -> Array:
         """The squared lengths of the columns of J - B."""
-        xp = self.space.xp
-        return xp.sum(xp.abs(jacobian.to_dense() - self.b) ** 2, axis=0)
+        return column_distances(jacobian, matrix_map(self.space, self.b))
 
     def update(self, u: Array, pulled: Array) -> None:
         space = self.space
-        w_row = space.conj(pulled) - space.conj(u) @ self.b
-        q_row = w_row @ self.c
+        w_row = space.conj(pulled - self.adjoint_times(u))
+        q_row = space.matmul(w_row, self.c)
         qu = space.dot(space.conj(q_row), u)
         if not np.isfinite(qu):
             return
         share = _damping(qu, space.eps)
         self.b = self.b + (share * u)[:, None] * w_row[None, :]
-        self.c = self.c - ((self.c @ u) * (share / (1 + share * qu)))[:, None] * q_row[None, :]
+        self.c = self.c - (space.matmul(self.c, u) * (share / (1 + share * qu)))[:, None] * q_row[None, :]
 
     def inverse(self) -> Map:
-        return Matrix(self.space, self.c)
+        return matrix_map(self.space, self.c)
 
 
 class LimitedModel:
@@ -69,20 +68,18 @@ class LimitedModel:
     def __init__(self, start: Map, start_inverse: Map, limit: int) -> None:
         self.space, self.b0, self.c0, self.limit = start.space, start, start_inverse, limit
         self.u, self.q = allocate(self.space, limit), allocate(self.space, limit)
-        self._pivot: Host = np.zeros((0, 0))  # I + Q^H U
+        self._set_pivot(np.zeros((0, 0)))
 
-    @property
-    def rank(self) -> int:
-        return len(self._pivot)
-
-    def _plus_factors(self, left: Rows, right: Rows, v: Array) -> Array:
-        return v + left.combine(0, right.dots(0, self.rank, v)) if self.rank else self.space.copy(v)
+    def _set_pivot(self, pivot: Host) -> None:
+        """Take I + Q^H U."""
+        self._pivot, self.rank = pivot, len(pivot)
+        self._factors = LowRank(1.0, self.u, np.eye(self.rank), self.q)  # I + U Q^H
 
     def times(self, s: Array) -> Array:
-        return self._plus_factors(self.u, self.q, self.b0.apply(self.space.copy(s)))
+        return self._factors.apply(self.b0.apply(self.space.copy(s)))
 
     def adjoint_times(self, v: Array) -> Array:
-        return self.b0.adjoint(self._plus_factors(self.q, self.u, v))
+        return self.b0.adjoint(self._factors.adjoint(v))
 
     def solve(self, f: Array) -> Array:
         return self.inverse().apply(f)
@@ -92,33 +89,30 @@ class LimitedModel:
 
     def column_errors(self, jacobian: Map) -> Array:
         """With D = J - B0 and W = B0^H Q, column j of J - B is D e_j - U W^H e_j. Expand its square."""
-        space, xp, k = self.space, self.space.xp, self.rank
-        squares = abs(scipy.sparse.csr_array(jacobian.to_host() - self.b0.to_host())).power(2).sum(axis=0)
-        errors = space.upload(np.asarray(squares).ravel())
-        gram = self.u.gram(0, k, self.u, 0, k) if k else None
-        for i in range(k):
-            assert gram is not None
-            w = space.copy(self.b0.adjoint(space.copy(self.q.get(i))))
-            mixed = self.q.combine(0, gram[:, i]) + 2 * self.u.get(i)
-            pulled = self.b0.adjoint(mixed) - 2 * jacobian.adjoint(space.copy(self.u.get(i)))
+        space = self.space
+        errors = space.cast(column_distances(jacobian, self.b0))
+        for i in range(self.rank):
+            u, w = self.u.get(i), space.copy(self.b0.adjoint(space.copy(self.q.get(i))))
+            pulled = self.b0.adjoint(self._factors.adjoint(u) + u) - 2 * jacobian.adjoint(space.copy(u))
             errors = errors + space.conj(w) * pulled
-        return xp.real(errors) if space.is_complex else errors
+        return space.xp.real(errors) if space.is_complex else errors
 
     def update(self, u: Array, pulled: Array) -> None:
         k = self.rank
-        q = self.c0.adjoint(pulled) - self._plus_factors(self.q, self.u, u)
+        q = self.c0.adjoint(pulled) - self._factors.adjoint(u)
         self.u.put(k, u)
-        pivot = np.eye(k + 1, dtype=self.space.host_dtype)
-        pivot[:k, :k] = self._pivot
-        if k:
-            pivot[:k, k] = self.q.dots(0, k, u)
-        row = self.u.dots(0, k + 1, q).conj()
-        if not np.isfinite(row).all():
+        self.q.put(k, q)
+        column, row = dots_together(k + 1, (self.q, u), (self.u, q))
+        row = row.conj()
+        if not (np.isfinite(row).all() and (row.any() or self.space.peak(u))):
             return
+        pivot = np.eye(k + 1, dtype=self.space.host_dtype)
+        pivot[:k, :k], pivot[:k, k] = self._pivot, column[:k]
         share = _damping(row[k] - row[:k] @ np.linalg.pinv(self._pivot) @ pivot[:k, k], self.space.eps)
         pivot[k] += share * row
-        self.q.put(k, q, share)
-        self._pivot = pivot
+        if share != 1:
+            self.q.put(k, q, share)
+        self._set_pivot(pivot)
 
     def make_room(self) -> None:
         """When full, keep the largest three quarters of the singular triplets of U Q^H."""
@@ -132,7 +126,7 @@ class LimitedModel:
         if kept:
             self.u.mix(0, u_weights.T)
             self.q.mix(0, q_weights.T)
-        self._pivot = np.eye(kept) + q_weights.conj().T @ (self._pivot - np.eye(k)) @ u_weights
+        self._set_pivot(np.eye(kept) + q_weights.conj().T @ (self._pivot - np.eye(k)) @ u_weights)
 
 
 def _whitening(rows: Rows, count: int) -> tuple[Host, Host]:

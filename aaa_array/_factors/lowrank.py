@@ -1,5 +1,6 @@
 """The factor list as a fixed linear map: what every method hands out."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .._vectors.arrays import Array, Host
 from .._vectors.maps import Map, Scaling, compose, is_identity
 from .._vectors.rows import Rows, allocate
+from .._vectors.space import Function
 from . import small
 
 
@@ -17,16 +19,20 @@ class LowRank(Map):
         super().__init__(left.space)
         self.alpha, self.left, self.core, self.right, self.start = alpha, left, core, right, start
 
+    @cached_property
+    def _forward(self) -> Function:
+        return self.left.relay(self.start, self.core, self.right)
+
+    @cached_property
+    def _backward(self) -> Function:
+        return self.right.relay(self.start, self.core.conj().T, self.left)
+
     def apply(self, v: Array) -> Array:
-        return self._product(self.alpha, self.left, self.core, self.right, v)
+        return self.alpha * v + self._forward(v) if self.core.size else self.alpha * v
 
     def adjoint(self, v: Array) -> Array:
-        return self._product(self.alpha.conjugate(), self.right, self.core.conj().T, self.left, v)
-
-    def _product(self, alpha: complex, left: Rows, core: Host, right: Rows, v: Array) -> Array:
-        if not core.size:
-            return alpha * v
-        return alpha * v + left.combine(self.start, core @ right.dots(self.start, self.start + len(core), v))
+        alpha = self.alpha.conjugate()
+        return alpha * v + self._backward(v) if self.core.size else alpha * v
 
 
 class Factors(NamedTuple):

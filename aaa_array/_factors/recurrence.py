@@ -14,7 +14,7 @@ import numpy as np
 
 from .._vectors.arrays import Array, Host
 from .._vectors.maps import Diagonal, Map, compose, is_identity
-from .lanczos import Lanczos, Scalars
+from .lanczos import AHEAD, Lanczos, Scalars, run_ahead
 from .lowrank import Factors
 from .memory import FIRST, Memory
 
@@ -75,6 +75,8 @@ class Recurrence:
     def _advance(self, count: int, enough: float) -> tuple[list[float], bool]:
         is_fused = self.space.fuses and (is_identity(self._metric) or isinstance(self._metric, Diagonal))
         extend = self._extend_compiled if is_fused else self._extend
+        if count > 1 and self.space.reads_wait and self.space.comm is None:
+            extend = self._extend_ahead
         norms, is_sound = extend(count, enough, math.sqrt(self.space.eps) * self._norm)
         self._since += len(norms)
         return norms, is_sound
@@ -101,6 +103,15 @@ class Recurrence:
             if not norms[-1] > enough:
                 break
         return norms, True
+
+    def _extend_ahead(self, count: int, enough: float, flat: float) -> tuple[list[float], bool]:
+        """Several updates for one read. Only cheap products are asked for more than one at a time."""
+        metric, pair = None if is_identity(self._metric) else self._metric, (self._old_v, self._v)
+        made = run_ahead(self._matrix, self.scale, metric, pair, self._state, min(count, AHEAD))
+        norms = self._state.catch_up(self.space, made, enough, flat)
+        self._old_v, self._v = [*pair, *made.vectors][len(norms) : len(norms) + 2]
+        self._z, self._r_square = None, norms[-1] ** 2 if norms else self._r_square
+        return norms, len(norms) == len(made.vectors) or (bool(norms) and not norms[-1] > enough)
 
     def _residual_norm(self, across: complex, square: complex) -> float:
         """|r| from v^H r and v^H v before the update, which saves a read. Its errors fade as r does."""

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._vectors.arrays import Array, Host
 from .._vectors.maps import Functions, IdentityMinus, Map
-from . import autodiff
 from .differences import Differences, difference_matrix
 from .gate import STRAIGHT, Gate
 from .operators import as_map
@@ -37,6 +37,9 @@ class _Counted(Map):
 
     def to_host(self) -> Any:
         return self.inner.to_host()
+
+    def to_sparse(self) -> Any:
+        return self.inner.to_sparse()
 
     def to_dense(self) -> Array:
         return self.inner.to_dense() if self.entries else super().to_dense()
@@ -85,18 +88,19 @@ def _given(system: System, x: Array) -> Map:
     def here() -> Array:
         return system.to_user(system.space.copy(x))
 
+    def wrapped(product: Callable[[Array], Any], name: str) -> Callable[[Array], Array]:
+        return lambda v: user.adopt(product(user.hand_over(v, system.shape)), name)
+
     def product(function: Callable[..., Any], name: str) -> Callable[[Array], Array]:
-        return lambda v: user.adopt(
-            call(function, here(), user.xp.reshape(v, system.shape), *equations.args), name
-        )
+        return wrapped(lambda v: call(function, here(), v, *equations.args), name)
 
     given = Map(user)
     if callable(equations.jac):
         given = as_map(call(equations.jac, here(), *equations.args), user, "jac(x)", call)
     elif equations.jac == "autodiff":
-        differentiate = autodiff.PRODUCTS[user.library]
-        flat = user.xp.reshape(here(), (-1,))
-        given = Functions(user, *differentiate(lambda x: system.call_fun(x.reshape(system.shape)), flat))
+        assert user.linearise is not None
+        products = call(user.linearise, system.call_fun, here())
+        given = Functions(user, *(wrapped(partial(call, part), "the derivative") for part in products))
     system.counts.njev += equations.jac is not None
     if equations.jvp or equations.vjp:
         jvp = product(equations.jvp, "the result of jvp") if equations.jvp else given.apply

@@ -117,9 +117,7 @@ class Gate:
 
     def change_along(self, point: Point, v: Array, t: float) -> Array:
         """`change` for the shift t v, with one vector less."""
-        shifted = v * t
-        shifted += point.x
-        return self.system.residual(shifted) - point.f
+        return self.system.residual(self.space.shifted(point.x, t, v)) - point.f
 
     def bend(self, point: Point, shift: Array) -> tuple[Array, Array]:
         """The change in F, and its departure from a line. The sides are unequal, lest any odd F pass."""

@@ -7,20 +7,18 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._vectors.arrays import Array, as_array, library
+from .._vectors.arrays import Array
+from .._vectors.libraries import as_number, is_linear_operator, is_sparse
 from .._vectors.maps import Map, Scaling
-from .._vectors.matrices import check_structure, is_sparse, matrix_map
+from .._vectors.matrices import check_structure, matrix_map
 from .._vectors.space import Space
 
 
 class Caller:
-    """Calls the user's code under the floating-point error handling that was in force at the entry.
+    """Calls the user's code as it would run outside `Space.working`. It must be made there."""
 
-    The package's own arithmetic runs with those warnings off, since it expects overflow and checks for it.
-    """
-
-    def __init__(self) -> None:
-        self._call = np.errstate(**np.geterr())(builtin.call)
+    def __init__(self, space: Space) -> None:
+        self._call = space.for_user(np.errstate(**np.geterr())(builtin.call))
 
     def __call__(self, function: Callable[..., Any], *args: Any) -> Any:
         return self._call(function, *args)
@@ -35,11 +33,13 @@ class UserOperator(Map):
         self._matvec = getattr(operator, "matvec", operator)
 
     def apply(self, v: Array) -> Array:
-        return self.space.adopt(self._call(self._matvec, v), f"the product of {self._name}")
+        return self.space.adopt(
+            self._call(self._matvec, self.space.hand_over(v)), f"the product of {self._name}"
+        )
 
     def apply_precisely(self, v: Array) -> Array:
         name = f"the product of {self._name}"
-        value = self.space.receive(self._call(self._matvec, v), name)
+        value = self.space.receive(self._call(self._matvec, self.space.hand_over(v)), name)
         self.space.check_field(value.dtype, name)
         return (
             value
@@ -50,7 +50,8 @@ class UserOperator(Map):
     def adjoint(self, v: Array) -> Array:
         if not hasattr(self.operator, "rmatvec"):
             return super().adjoint(v)
-        return self.space.adopt(self._call(self.operator.rmatvec, v), f"the adjoint product of {self._name}")
+        value = self._call(self.operator.rmatvec, self.space.hand_over(v))
+        return self.space.adopt(value, f"the adjoint product of {self._name}")
 
 
 def is_operator(value: Any) -> bool:
@@ -59,31 +60,32 @@ def is_operator(value: Any) -> bool:
 
 def as_map(value: Any, space: Space, name: str, call: Caller) -> Map:
     """A number, a dense or sparse matrix, a LinearOperator or a callable."""
+    value = as_number(value, name) if space.total > 1 else value
     if isinstance(value, int | float | complex | np.number) and not isinstance(value, bool):
         space.check_field(np.asarray(value).dtype, name)
         return Scaling(space, complex(value) if np.iscomplexobj(value) else complex(value).real)
     if is_operator(value):
-        # SciPy's operators convert to NumPy, unless made for another library with xp=.
-        on_host = isinstance(value, LinearOperator) and "numpy" in getattr(value, "_xp", np).__name__
-        if on_host or library(value) == "cupy":
+        if _is_tied_to_a_library(value):
             space.check_library(value, name)
         _check_shape(getattr(value, "shape", None), space, name)
         space.check_field(getattr(value, "dtype", None), name)
         return UserOperator(space, value, name, call)
     if not is_sparse(value):
-        plain = isinstance(value, list | tuple)
-        value = as_array(value, name)
-        space.check_field(value.dtype, name)
-        if plain and library(value) != space.library:
-            value = space.upload(value)
+        value = space.take_in(value, name)
         if (value.ndim != 2 or space.size == 1) and np.prod(tuple(value.shape)) == space.size**2:
-            space.check_library(value, name)
             value = space.xp.reshape(value, (space.size, space.size))
     space.check_library(value, name)
     _check_shape(value.shape, space, name)
     space.check_field(value.dtype, name)
     check_structure(value, name)
     return matrix_map(space, value)
+
+
+def _is_tied_to_a_library(operator: Any) -> bool:
+    """SciPy's operators convert to NumPy, unless made for another library with xp=."""
+    if isinstance(operator, LinearOperator):
+        return "numpy" in getattr(operator, "_xp", np).__name__
+    return is_linear_operator(operator)
 
 
 def _check_shape(shape: Any, space: Space, name: str) -> None:

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
-from .._vectors.arrays import Array, Host, optional_module, to_host
+from .._vectors.arrays import Array, Host, optional_module
 from .._vectors.maps import Diagonal, Map, Scaling
-from .._vectors.matrices import Matrix, dense_inverse, device_solver
+from .._vectors.matrices import matrix_map
 from .._vectors.space import Space
 
 NAMES = ("jacobi", "ilu", "lu", "amg")
@@ -35,25 +36,26 @@ def _equilibrated(matrix: Any) -> tuple[Any, Host, Host]:
 
 
 class Factorised(Map):
-    """The inverse of a host matrix by SuperLU: incomplete at a `level` of "ilu", complete past them."""
+    """The inverse of a host matrix by SuperLU: incomplete at a `level` of "ilu", complete past them.
+
+    Vectors visit the host. cupyx could solve on the device, but repeats its analysis at every call.
+    """
 
     def __init__(self, space: Space, matrix: Any, level: int) -> None:
         super().__init__(space)
         self.matrix, self.level = matrix, level
-        scaled, rows, columns = _equilibrated(matrix)
+        scaled, self._rows, self._columns = _equilibrated(matrix)
         if level < len(_ILU_LEVELS):
             drop, fill = _ILU_LEVELS[level]
-            factors = scipy.sparse.linalg.spilu(scaled, drop_tol=drop, fill_factor=fill)
+            self._factors = scipy.sparse.linalg.spilu(scaled, drop_tol=drop, fill_factor=fill)
         else:
-            factors = scipy.sparse.linalg.splu(scaled)
-        self._solve = device_solver(space, factors)
-        self._rows, self._columns = space.upload(rows), space.upload(columns)
+            self._factors = scipy.sparse.linalg.splu(scaled)
 
     def apply(self, v: Array) -> Array:
-        return self._columns * self._solve(self._rows * v, "N")
+        return self.space.upload(self._columns * self._factors.solve(self._rows * self.space.to_host(v)))
 
     def adjoint(self, v: Array) -> Array:
-        return self._rows * self._solve(self._columns * v, "H")
+        return self.space.upload(self._rows * self._factors.solve(self._columns * self.space.to_host(v), "H"))
 
 
 class Multigrid(Map):
@@ -64,6 +66,8 @@ class Multigrid(Map):
         self.matrix = matrix
         self._cycle = self._build(matrix)
         self._adjoint_cycle: Any = None
+        # A zero on the diagonal is divided by.
+        self.is_finite = bool(np.isfinite(self._cycle @ np.ones(space.size, space.host_dtype)).all())
 
     @staticmethod
     def _build(matrix: Any) -> Any:
@@ -81,13 +85,13 @@ class Multigrid(Map):
         return hierarchy.aspreconditioner()
 
     def apply(self, v: Array) -> Array:
-        return self.space.upload(self._cycle @ to_host(v).astype(self.space.host_dtype))
+        return self.space.upload(self._cycle @ self.space.to_host(v).astype(self.space.host_dtype))
 
     def adjoint(self, v: Array) -> Array:
         """The cycle of A^H: the adjoint itself when A is Hermitian, and near it otherwise."""
         if self._adjoint_cycle is None:
             self._adjoint_cycle = self._build(self.matrix.conj().T.tocsr())
-        return self.space.upload(self._adjoint_cycle @ to_host(v).astype(self.space.host_dtype))
+        return self.space.upload(self._adjoint_cycle @ self.space.to_host(v).astype(self.space.host_dtype))
 
 
 def _host_csr(linear: Map) -> Any:
@@ -101,18 +105,28 @@ def inverted(linear: Map) -> Map | None:
         return Scaling(space, 1 / linear.factor) if 0 < abs(linear.factor) < np.inf else None
     if linear.entries == "sparse":
         return _factorised(space, _host_csr(linear), len(_ILU_LEVELS))
-    inverse = dense_inverse(space, linear.to_dense())
-    return None if inverse is None else Matrix(space, inverse)
+    inverse = space.inverse(linear.to_dense())
+    return None if inverse is None else matrix_map(space, inverse)
+
+
+def _is_structurally_singular(matrix: Any) -> bool:
+    """SuperLU prints errors of BLAS on some such matrices, before it gives up."""
+    if matrix.diagonal().all():
+        return False
+    pattern = scipy.sparse.csr_array(matrix != 0)
+    pattern.indices, pattern.indptr = pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)
+    return bool(scipy.sparse.csgraph.structural_rank(pattern) < matrix.shape[0])
 
 
 def _factorised(space: Space, matrix: Any, level: int) -> Map | None:
     """The first factorisation from `level` on that exists."""
-    if np.isfinite(matrix.data).all():
+    if np.isfinite(matrix.data).all() and not _is_structurally_singular(matrix):
         for attempt in range(level, len(_ILU_LEVELS) + 1):
             try:
                 return Factorised(space, matrix, attempt)
-            except RuntimeError:  # SuperLU met a zero pivot
-                continue
+            except RuntimeError as error:
+                if "alloc" in str(error).lower() or "memory" in str(error).lower():
+                    raise MemoryError(f"SuperLU ran out of memory: {error}") from error
     return None
 
 
@@ -129,7 +143,8 @@ def _build(name: str, jacobian: Map, level: int) -> Map:
         diagonal = matrix.diagonal()
         return Diagonal(space, space.upload(1 / np.where(diagonal == 0, 1, diagonal)))
     if name == "amg":
-        return Multigrid(space, matrix)
+        cycle = Multigrid(space, matrix)
+        return cycle if cycle.is_finite else Scaling(space)
     if name == "ilu" and (factors := _factorised(space, matrix, level)):
         return factors
     shift = scipy.sparse.diags_array(_SINGULAR_SHIFT / _equilibrated(matrix)[1])

@@ -36,7 +36,7 @@ def spread(space: Space, sizes: Array) -> float:
     xp = space.xp
     is_sound = xp.isfinite(sizes) & (sizes > 0)
     logs, count = space.only(is_sound, xp.log10(sizes)), xp.sum(xp.astype(is_sound, sizes.dtype))
-    count, total, square = space.reduce(xp.stack((count, xp.sum(logs), logs @ logs))).real
+    count, total, square = space.reduce(xp.stack((count, xp.sum(logs), space.matmul(logs, logs)))).real
     return math.sqrt(max(square / count - (total / count) ** 2, 0.0)) if count else 0.0
 
 

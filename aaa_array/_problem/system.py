@@ -79,7 +79,7 @@ class System:
         """A vector in the user's shape. It may share its buffer with v."""
         if self.space is not self.user_space:
             v = join_parts(self.user_space, v)
-        return v if len(self.shape) == 1 else self.space.xp.reshape(v, self.shape)
+        return self.user_space.hand_over(v, self.shape)
 
     def inward(self, linear: Map) -> Map:
         return linear if self.space is self.user_space else OnParts(self.space, linear)

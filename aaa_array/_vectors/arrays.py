@@ -1,15 +1,26 @@
-"""Recognise the user's arrays, whatever their library, and move small ones to the host."""
+"""Recognise the user's arrays, whatever their library."""
 
 import importlib
 from types import ModuleType
 from typing import Any, TypeAlias
 
-import array_api_compat as compat
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = Any  # an array of any Array API library, on its own device
 Host: TypeAlias = NDArray[Any]
+
+# The library to which each package's classes belong.
+_OWNERS = {
+    "numpy": "numpy",
+    "scipy": "numpy",
+    "cupy": "cupy",
+    "cupyx": "cupy",
+    "jax": "jax",
+    "jaxlib": "jax",
+    "torch": "torch",
+}
+_PLAIN = {bool, int, float, complex, np.float64}
 
 
 def optional_module(name: str, purpose: str, install: str) -> ModuleType:
@@ -24,35 +35,27 @@ def library(thing: Any) -> str:
     """The library that owns an array, a sparse matrix or an operator. Plain data count as NumPy's."""
     if isinstance(thing, np.ndarray):
         return "numpy"
+    if isinstance(thing, list | tuple):
+        return library(first_foreign(thing))
     for kind in type(thing).__mro__:
-        package = kind.__module__.partition(".")[0]
-        if package in ("cupy", "cupyx"):
-            return "cupy"
-        if package in ("jax", "jaxlib"):
-            return "jax"
-        if package == "torch":
-            return "torch"
-        if package in ("numpy", "scipy"):
-            return "numpy"
+        if owner := _OWNERS.get(kind.__module__.partition(".")[0]):
+            return owner
     if hasattr(thing, "__array_namespace__"):
         return str(thing.__array_namespace__().__name__)
     return "numpy"
 
 
-def namespace(array: Array) -> Any:
-    """NumPy 2 follows the standard itself, and is quicker without the compatibility layer."""
-    return np if isinstance(array, np.ndarray) else compat.array_namespace(array)
+def first_foreign(items: list[Any] | tuple[Any, ...]) -> Array | None:
+    """The first array in nested lists that is not NumPy's."""
+    for item in () if set(map(type, items)) <= _PLAIN else items:
+        found = first_foreign(item) if isinstance(item, list | tuple) else item
+        if library(found) != "numpy":
+            return found
+    return None
 
 
-def as_array(value: Any, name: str) -> Array:
-    """A numeric array for `value`, detached from autograd. It may share the user's buffer."""
-    owner = library(value)
-    if owner != "numpy":
-        if not compat.is_array_api_obj(value) or getattr(value, "is_sparse", False):
-            raise TypeError(f"{name} must be a dense array, not {type(value).__name__}")
-        return value.detach() if owner == "torch" else value
-    if isinstance(value, list | tuple) and value and library(value[0]) != "numpy":
-        return namespace(value[0]).stack([as_array(item, name) for item in value])
+def host_array(value: Any, name: str) -> Host:
+    """Plain data as a numeric NumPy array. It may share the user's buffer."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or remove them")
     try:
@@ -69,25 +72,3 @@ def as_array(value: Any, name: str) -> Array:
 def is_complex(dtype: Any) -> bool:
     """Whether a dtype of any library is complex."""
     return dtype.kind == "c" if isinstance(dtype, np.dtype) else "complex" in str(dtype)
-
-
-def working_dtype(array: Array, name: str) -> Any:
-    """The array's own floating type, or its library's default one for integers."""
-    xp = namespace(array)
-    if array.dtype in (xp.float64, xp.float32, xp.complex128, xp.complex64):
-        return array.dtype
-    if xp.isdtype(array.dtype, ("bool", "integral")):
-        return xp.asarray(0.0, device=compat.device(array)).dtype
-    raise TypeError(f"{name} has dtype {array.dtype}; use float32, float64, complex64 or complex128")
-
-
-def to_host(array: Array) -> Host:
-    """One transfer from the device. The result may be read-only, or share the array's buffer."""
-    owner = library(array)
-    if owner in ("numpy", "jax"):
-        return np.asarray(array)
-    if owner == "cupy":
-        return array.get()
-    if owner == "torch":
-        return array.numpy(force=True)
-    return np.from_dlpack(array, device="cpu")

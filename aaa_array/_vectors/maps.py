@@ -41,12 +41,13 @@ class Map:
         """The map with the moduli of these entries, when `entries` is set."""
         raise NotImplementedError
 
+    def to_sparse(self) -> Any:
+        """The entries on the device as a `Sparse`, when `entries` is "sparse"."""
+        raise NotImplementedError
+
     def to_dense(self) -> Array:
         """The entries on the device; from one product a column, if they are not held."""
         space = self.space
-        if self.entries:
-            matrix = self.to_host()
-            return space.upload(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
         return space.xp.stack([space.copy(self.apply(space.unit(j))) for j in range(space.total)], axis=1)
 
 
@@ -70,6 +71,15 @@ class Scaling(Map):
 
     def magnitudes(self) -> Map:
         return Scaling(self.space, abs(self.factor))
+
+    def to_sparse(self) -> Any:
+        space, matrix = self.space, self.to_host()
+        matrix.data = space.rounded(matrix.data)
+        return space.sparse_kind.uploaded(space, matrix)
+
+    def to_dense(self) -> Array:
+        space = self.space
+        return self.apply(space.xp.eye(space.size, dtype=space.dtype, device=space.device))
 
 
 class Diagonal(Map):
@@ -141,6 +151,12 @@ class Adjoint(Map):
     def magnitudes(self) -> Map:
         return Adjoint(self.inner.magnitudes())
 
+    def to_sparse(self) -> Any:
+        return self.inner.to_sparse().hermitian_transpose()
+
+    def to_dense(self) -> Array:
+        return self.space.conj(self.inner.to_dense()).T if self.entries else super().to_dense()
+
 
 def is_identity(linear: Map) -> bool:
     return isinstance(linear, Scaling) and linear.factor == 1
@@ -168,9 +184,11 @@ class IdentityMinus(Map):
     def to_host(self) -> Any:
         return Scaling(self.space).to_host() - self.inner.to_host()
 
+    def to_sparse(self) -> Any:
+        return Scaling(self.space).to_sparse().minus(self.inner.to_sparse())
+
     def to_dense(self) -> Array:
-        space = self.space
-        return space.upload(np.eye(space.size)) - self.inner.to_dense()
+        return Scaling(self.space).to_dense() - self.inner.to_dense()
 
 
 class Deferred(Map):
@@ -182,7 +200,7 @@ class Deferred(Map):
 
     @cached_property
     def built(self) -> Map:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # pickling builds it too
             return self._build()
 
     def apply(self, v: Array) -> Array:

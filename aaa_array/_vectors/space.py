@@ -1,14 +1,21 @@
-"""The space of one problem's vectors: their library, device, precision and distribution."""
+"""The space of one problem's vectors: their library, device, precision and distribution.
 
-import contextlib
+This is what the Array API standard allows. A subclass in `libraries` holds each library's special cases.
+"""
+
+import copy
 import math
-from typing import Any
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, Self
 
 import array_api_compat as compat
 import numpy as np
 
-from . import compiled
-from .arrays import Array, Host, as_array, is_complex, library, namespace, optional_module, to_host
+from .arrays import Array, Host, first_foreign, host_array, is_complex, library, optional_module
+
+Function = Callable[[Array], Array]
 
 
 class NeedsComplex(TypeError):
@@ -25,119 +32,139 @@ class Space:
     Every number that reaches the host has been reduced over the ranks, so all decide alike.
     """
 
+    # The library's classes for a block of vectors, a dense matrix and a sparse one.
+    row_kind: Any
+    dense_kind: Any
+    sparse_kind: Any
+    # `linearise(function, x)` gives J v and J^H v by automatic differentiation, if the library can.
+    linearise: Callable[[Function, Array], tuple[Function, Function]] | None = None
+    # Whether to read a number is to wait for a device.
+    reads_wait = True
+    kernels: Any = None
+    threads, fuses = 1, False
+
     def __init__(self, like: Array, dtype: Any, size: int, comm: Any = None) -> None:
-        self.xp = xp = namespace(like)
-        self.library = library(like)
-        self.device = compat.device(like)
-        self.dtype, self.size, self.comm = dtype, size, comm
-        self.is_complex = is_complex(dtype)
+        self.xp, self.library, self.device = self.namespace(like), library(like), compat.device(like)
+        self.comm = comm
+        self._configure(dtype, size)
+
+    def _configure(self, dtype: Any, size: int) -> None:
+        self.dtype, self.size, self.is_complex = dtype, size, is_complex(dtype)
         self.host_dtype = np.complex128 if self.is_complex else np.float64
-        limits = xp.finfo(dtype)
+        limits = self.xp.finfo(dtype)
         self.eps, self.tiny = float(limits.eps), float(limits.smallest_normal)
         # Relative changes that keep a quarter of the digits, and three quarters: on each side of sqrt(eps).
         self.tight, self.loose = self.eps**0.75, self.eps**0.25
         self.is_single = self.eps > 1e-10
         self.itemsize = (4 if self.is_single else 8) * (2 if self.is_complex else 1)
         self.total, self.offset = size, 0
-        self.kernels: Any = compiled.load() if xp is np else None
-        is_long = self.kernels and size > compiled.SHORT
-        self.threads = compiled.thread_count(comm is not None) if is_long else 1
-        self.fuses = self.kernels is not None and comm is None  # a kernel cannot sum over the ranks
         self._conferred: set[str] = set()
-        if comm is not None:
-            sizes = np.zeros(comm.Get_size())
-            sizes[comm.Get_rank()] = size
+        if self.comm is not None:
+            sizes = np.zeros(self.comm.Get_size())
+            sizes[self.comm.Get_rank()] = size
             sizes = self.sum_ranks(sizes)
-            self.total, self.offset = int(sizes.sum()), int(sizes[: comm.Get_rank()].sum())
+            self.total, self.offset = int(sizes.sum()), int(sizes[: self.comm.Get_rank()].sum())
 
-    def retyped(self, *, complex_: bool, size: int | None = None) -> "Space":
+    def retyped(self, *, complex_: bool, size: int | None = None) -> Self:
         """The real or complex space of the same precision."""
-        xp = self.xp
+        xp, other = self.xp, copy.copy(self)
         single, double = (xp.complex64, xp.complex128) if complex_ else (xp.float32, xp.float64)
-        dtype = single if self.is_single else double
-        return Space(self.upload(np.zeros(1)), dtype, self.size if size is None else size, self.comm)
+        other._configure(single if self.is_single else double, self.size if size is None else size)
+        return other
 
-    # Between the device, the host and the other ranks
+    def among(self, comm: Any) -> Self:
+        """The same vectors, as slices on the ranks of `comm`."""
+        other = copy.copy(self)
+        other.comm = comm
+        other._configure(self.dtype, self.size)
+        return other
 
-    def sum_ranks(self, values: Host) -> Host:
-        if self.comm is None:
-            return values
-        total = np.empty(values.shape, values.dtype)
-        self.comm.Allreduce(np.ascontiguousarray(values), total)
-        return total
+    # The library's arrays, before they have a space
 
-    def any_rank(self, flag: bool) -> bool:
-        return flag if self.comm is None else bool(self.sum_ranks(np.array([float(flag)]))[0])
+    @staticmethod
+    def namespace(array: Array) -> Any:
+        return compat.array_namespace(array)
 
-    def reduce(self, partial_sums: Array) -> Host:
-        """Read partial sums into a new array in double precision, and add those of the other ranks."""
-        return self.sum_ranks(to_host(partial_sums).astype(self.host_dtype))
+    @staticmethod
+    def to_host(array: Array) -> Host:
+        """One transfer from the device. The result may be read-only, or share the array's buffer."""
+        return np.from_dlpack(array, device="cpu")
 
-    def gather(self, v: Array) -> Host:
-        """The whole of a short vector, on every rank's host."""
-        whole = np.zeros(self.total, self.host_dtype)
-        whole[self.offset : self.offset + self.size] = to_host(v)
-        return self.sum_ranks(whole)
+    @staticmethod
+    def is_sparse(thing: Any) -> bool:
+        return False
 
-    def scatter(self, whole: Host) -> Array:
-        return self.upload(whole[..., self.offset : self.offset + self.size])
+    @staticmethod
+    def operator_base() -> type | None:
+        """The library's LinearOperator, if it has one."""
+        return None
 
-    def upload(self, values: Host) -> Array:
-        """Host numbers in this space's dtype, on its device."""
-        if self.xp is np:
-            return values.astype(self.dtype, copy=False)
-        narrow = np.complex64 if self.is_complex else np.float32
-        values = np.array(values, narrow if self.is_single else self.host_dtype, order="C")
-        return self.xp.asarray(values, device=self.device)
+    @classmethod
+    def convert(cls, value: Any, name: str) -> Array:
+        """An array of this library, or lists that hold some, as one array. It may share the user's buffer."""
+        if isinstance(value, list | tuple):
+            return cls._stack(value, cls.convert(first_foreign(value), name), name)
+        if not compat.is_array_api_obj(value) or cls.is_sparse(value):
+            raise TypeError(f"{name} must be a dense array, not {type(value).__name__}")
+        return value
 
-    # New vectors
+    @classmethod
+    def _stack(cls, items: Any, sample: Array, name: str) -> Array:
+        """Plain numbers take the device and the precision of the arrays beside them."""
+        xp = cls.namespace(sample)
+        if isinstance(items, list | tuple):
+            parts = [cls._stack(item, sample, name) for item in items]
+            if len({tuple(part.shape) for part in parts}) != 1:
+                raise ValueError(f"{name} must be a rectangular array of numbers")
+            return xp.stack(parts)
+        if library(items) == library(sample):
+            return cls.convert(items, name)
+        if library(items) != "numpy" or np.ndim(items):
+            raise TypeError(f"{name} mixes arrays of {library(sample)} and of {library(items)}")
+        return xp.zeros((), dtype=sample.dtype, device=compat.device(sample)) + host_array(items, name).item()
 
-    def zeros(self, *shape: int) -> Array:
-        return self.make(self.xp.zeros, shape or (self.size,))
+    @classmethod
+    def default_float(cls, array: Array) -> Any:
+        return cls.namespace(array).asarray(0.0, device=compat.device(array)).dtype
 
-    def make(self, creator: Any, shape: tuple[int, ...]) -> Array:
-        """CuPy's creation functions use the current device, whatever `device=` says."""
-        with self.device if self.library == "cupy" else contextlib.nullcontext():
-            return creator(shape, dtype=self.dtype, device=self.device)
+    @classmethod
+    def vector_like(cls, matrix: Any) -> Array:
+        """An array with the device and the dtype of a matrix or an operator."""
+        return matrix
 
-    def copy(self, v: Array) -> Array:
-        return v.copy() if self.xp is np else self.xp.asarray(v, copy=True)
+    # The boundary with the user's code
 
-    def random(self, rng: np.random.Generator) -> Array:
-        """A real Gaussian vector, drawn on the host so that one seed means one run on any library."""
-        return self.upload(self._local(rng).standard_normal(self.size))
+    def working(self) -> AbstractContextManager[Any]:
+        """The context for the package's own arithmetic, which expects overflow and checks for it."""
+        return np.errstate(all="ignore")
 
-    def signs(self, rng: np.random.Generator) -> Array:
-        """Random signs, of sizes from 1/2 to 1: never small, and uneven lest a stencil cancel them."""
-        values = self._local(rng).uniform(-0.5, 0.5, self.size)
-        return self.upload(values + np.copysign(0.5, values))
+    def for_user(self, call: Callable[..., Any]) -> Callable[..., Any]:
+        """`call`, freed of whatever `working` has set that the user's code would mind."""
+        return call
 
-    def _local(self, rng: np.random.Generator) -> np.random.Generator:
-        return rng if self.comm is None else np.random.default_rng([int(rng.integers(2**62)), self.offset])
+    def hand_over(self, array: Array, shape: tuple[int, ...] | None = None) -> Array:
+        """An array as the user's code gets it. It may share its buffer."""
+        return array if shape is None or array.shape == shape else self.xp.reshape(array, shape)
 
-    def unit(self, index: int) -> Array:
-        values = np.zeros(self.total)
-        values[index] = 1.0
-        return self.scatter(values)
-
-    def cast(self, array: Array) -> Array:
-        return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
+    def take_in(self, value: Any, name: str) -> Array:
+        """A user's array, or plain numbers, as an array of this library."""
+        if isinstance(value, list | tuple | int | float | complex) and library(value) == "numpy":
+            value = host_array(value, name)
+            return (self.retyped(complex_=True) if is_complex(value.dtype) else self).upload(value)
+        if library(value) == "numpy":
+            host_array(value, name)  # what is no array at all has a message of its own
+        self.check_library(value, name)
+        return self.convert(value, name)
 
     def receive(self, value: Any, name: str) -> Array:
         """A user's array as a flat one of this library, checked but not cast."""
-        if type(value) is not np.ndarray or self.xp is not np or value.dtype != self.dtype:
-            plain = isinstance(value, list | tuple | int | float | complex)
-            value = as_array(value, name)
-            if plain and self.xp is not np and isinstance(value, np.ndarray):
-                wanted = self.retyped(complex_=True) if is_complex(value.dtype) else self
-                value = wanted.upload(value)
-            self.check_library(value, name)
+        return self._flat(self.take_in(value, name), name)
+
+    def _flat(self, value: Array, name: str) -> Array:
         if value.ndim != 1:
             value = self.xp.reshape(value, (-1,))
         if value.shape[0] != self.size:
             raise ValueError(f"{name} has size {value.shape[0]}, but the number of unknowns is {self.size}")
-        if self.kernels and not (value.flags.c_contiguous and value.flags.aligned):
-            return value.copy()
         return value
 
     def adopt(self, value: Any, name: str) -> Array:
@@ -168,28 +195,123 @@ class Space:
                 f"{name} belongs to {owner}, but the unknowns belong to {self.library}. Host and device "
                 f"arrays, or those of two libraries, cannot be mixed: convert {name} to {self.library}."
             )
-        comparable = owner != "jax" and compat.is_array_api_obj(thing)  # JAX places its arrays itself
-        if comparable and compat.device(thing) != self.device:
-            raise ValueError(f"{name} is on {compat.device(thing)}, but the unknowns are on {self.device}")
+        device = self._device_of(thing)
+        if device is not None and device != self.device:
+            raise ValueError(f"{name} is on {device}, but the unknowns are on {self.device}")
 
-    # Reductions
+    @staticmethod
+    def _device_of(thing: Any) -> Any:
+        """None if it is unknown, or need not be ours."""
+        return compat.device(thing) if compat.is_array_api_obj(thing) else None
+
+    # Between the device, the host and the other ranks
+
+    def sum_ranks(self, values: Host) -> Host:
+        if self.comm is None:
+            return values
+        total = np.empty(values.size, values.dtype)
+        self.comm.Allreduce(values.ravel(), total)
+        return total.reshape(values.shape)
+
+    def any_rank(self, flag: bool) -> bool:
+        return flag if self.comm is None else bool(self.sum_ranks(np.array([float(flag)]))[0])
+
+    def reduce(self, partial_sums: Array) -> Host:
+        """Read partial sums into a new array in double precision, and add those of the other ranks."""
+        return self.sum_ranks(self.to_host(partial_sums).astype(self.host_dtype))
+
+    def gather(self, v: Array) -> Host:
+        """The whole of a short vector, on every rank's host."""
+        whole = np.zeros(self.total, self.host_dtype)
+        whole[self.offset : self.offset + self.size] = self.to_host(v)
+        return self.sum_ranks(whole)
+
+    def scatter(self, whole: Host) -> Array:
+        return self.upload(whole[..., self.offset : self.offset + self.size])
+
+    def rounded(self, values: Host) -> Host:
+        """A copy of host numbers in this space's precision."""
+        narrow = np.complex64 if self.is_complex else np.float32
+        return np.array(values, narrow if self.is_single else self.host_dtype, order="C")
+
+    def upload(self, values: Host) -> Array:
+        """Host numbers in this space's dtype, on its device."""
+        return self.xp.asarray(self.rounded(values), device=self.device)
+
+    def capacity(self) -> float:
+        """Bytes on the device, or inf if its library does not tell."""
+        try:
+            return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        except (AttributeError, ValueError, OSError):
+            return math.inf
+
+    # New vectors
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape or (self.size,), dtype=self.dtype, device=self.device)
+
+    def copy(self, v: Array) -> Array:
+        return self.xp.asarray(v, copy=True)
+
+    def cast(self, array: Array) -> Array:
+        return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
+
+    def shifted(self, x: Array, t: complex, v: Array) -> Array:
+        """x + t v, with no other new vector."""
+        total = v * t
+        total += x
+        return total
+
+    def random(self, rng: np.random.Generator) -> Array:
+        """A real Gaussian vector, drawn on the host so that one seed means one run on any library."""
+        return self.upload(self._local(rng).standard_normal(self.size))
+
+    def signs(self, rng: np.random.Generator) -> Array:
+        """Random signs, of sizes from 1/2 to 1: never small, and uneven lest a stencil cancel them."""
+        values = self._local(rng).uniform(-0.5, 0.5, self.size)
+        return self.upload(values + np.copysign(0.5, values))
+
+    def _local(self, rng: np.random.Generator) -> np.random.Generator:
+        return rng if self.comm is None else np.random.default_rng([int(rng.integers(2**62)), self.offset])
+
+    def unit(self, index: int | Array) -> Array:
+        """The index may be on the device."""
+        return self.cast(self.xp.arange(self.offset, self.offset + self.size, device=self.device) == index)
+
+    def only(self, mask: Array, v: Array) -> Array:
+        """v, with zeros where the mask is false."""
+        return self.xp.where(mask, v, self.xp.zeros_like(v))
 
     def conj(self, array: Array) -> Array:
         return self.xp.conj(array) if self.is_complex else array
 
+    # Matrices
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        """a @ b in their own precision, which that operator does not promise in every library."""
+        return a @ b
+
+    def inverse(self, matrix: Array) -> Array | None:
+        """None if there is none. Libraries differ in whether they raise for that."""
+        try:
+            inverse = self.xp.linalg.inv(matrix)
+        except np.linalg.LinAlgError:
+            return None
+        return inverse if bool(self.xp.all(self.xp.isfinite(inverse))) else None
+
+    # Reductions
+
+    def inner(self, u: Array, v: Array) -> Array:
+        """This rank's part of u^H v, left on the device."""
+        return self.matmul(self.conj(u), v)
+
     def dot(self, u: Array, v: Array) -> complex:
         """u^H v."""
-        if self.fuses and u.dtype == v.dtype and u.flags.carray and v.flags.carray:
-            return self.kernels.dot(u, v, self.threads)
-        if self.xp is np and self.comm is None:
-            return np.vdot(u, v).item()
-        return self.reduce(self.xp.reshape(self.conj(u) @ v, (1,)))[0].item()
+        return self.reduce(self.inner(u, v)).item()
 
     def dots(self, u: Array, others: tuple[Array, ...]) -> list[complex]:
         """u^H v for each v, in one read."""
-        if self.xp is np and self.comm is None:
-            return [self.dot(u, v) for v in others]
-        return self.reduce(self.xp.stack([self.conj(u) @ v for v in others])).tolist()
+        return self.reduce(self.xp.stack([self.inner(u, v) for v in others])).tolist()
 
     def is_safe_square(self, square: float) -> bool:
         """Whether a sum of squares has kept its digits through overflow and underflow."""
@@ -212,19 +334,20 @@ class Space:
         return math.ldexp(1.0, -math.frexp(min(max(size, self.tiny), 0.25 / self.tiny))[1])
 
     def anywhere(self, mask: Array) -> bool:
-        return self.any_rank(bool(mask.any() if self.xp is np else self.xp.any(mask)))
+        return self.any_rank(bool(self.xp.any(mask)))
 
     def count(self, mask: Array) -> int:
-        return int(self.sum_ranks(np.array([float(self.xp.count_nonzero(mask))]))[0])
+        return int(self.sum_ranks(np.array([float(self._count(mask))]))[0])
 
-    def only(self, mask: Array, v: Array) -> Array:
-        """v, with zeros where the mask is false."""
-        return self.xp.where(mask, v, self.xp.zeros_like(v))
+    def _count(self, mask: Array) -> Array:
+        return self.xp.count_nonzero(mask)
+
+    def _largest(self, v: Array) -> float:
+        return float(self.xp.max(self.xp.abs(v)))
 
     def peak(self, v: Array) -> float:
         """The largest modulus; inf if an entry is not finite."""
-        sizes = self.xp.abs(v)
-        peak = float(sizes.max() if self.xp is np else self.xp.max(sizes)) if self.size else 0.0
+        peak = self._largest(v) if self.size else 0.0
         peak = math.inf if math.isnan(peak) else peak
         if self.comm is None:
             return peak

@@ -11,7 +11,8 @@ from ..._problem.preconditioners import Preconditioner
 from ..._problem.system import Point
 from ..._vectors.arrays import Array
 from ..._vectors.maps import Deferred, Map, Scaling, compose, is_identity
-from ..._vectors.matrices import Matrix
+from ..._vectors.matrices import matrix_map
+from ..._vectors.space import Space
 from ..safeguard import Reference, backtrack, plain_step_length
 
 # Up to this n a dense Jacobian is cheap enough to be formed from products, and to be the default memory.
@@ -94,26 +95,31 @@ class PaperMethod:
                 self._has_adjoint = False
         space = run.space
         if not self._has_adjoint:
-            jacobian = Matrix(space, jacobian.to_dense())
+            jacobian = matrix_map(space, jacobian.to_dense())
         s = self._direction(run, model, jacobian)
-        error = -model.times(s) + jacobian.apply(s)
-        size = space.norm(error)
-        if space.tiny < size < math.inf:
-            u = error * (1 / size)
-            model.update(u, jacobian.adjoint(space.copy(u)))
+        u = _normalised(space, -model.times(s) + jacobian.apply(s))
+        model.update(u, jacobian.adjoint(space.copy(u)))
 
     def _direction(self, run: Run, model: Model, jacobian: Map) -> Array:
         space, xp = run.space, run.space.xp
         if isinstance(self.settings, methods.AAARandom):
             return space.random(run.rng)
         if jacobian.entries and (isinstance(model, WholeModel) or model.b0.entries):
-            return space.unit(int(xp.argmax(model.column_errors(jacobian))))
+            return space.unit(xp.argmax(model.column_errors(jacobian)))
         # The paper's sketch: for Gaussian G, the columns of G (J - B) are about as long as those of J - B.
         errors = 0.0
         for _ in range(self.settings.sketch_size or math.ceil(math.log(space.total + 1))):
             g = space.random(run.rng)
             errors = errors + xp.abs(-model.adjoint_times(g) + jacobian.adjoint(g)) ** 2
-        return space.unit(int(xp.argmax(errors)))
+        return space.unit(xp.argmax(errors))
+
+
+def _normalised(space: Space, v: Array) -> Array:
+    """v at unit length, with no read; 0 if it is 0 or not finite."""
+    xp = space.xp
+    v = v / xp.max(xp.abs(v))
+    v = v / xp.sqrt(xp.abs(space.inner(v, v)))
+    return space.only(xp.isfinite(v), v)
 
 
 def _probe(gate: Gate, point: Point, m: Map) -> float:

@@ -1,0 +1,78 @@
+"""CuPy and cupyx. Kernels, copies and new arrays all use the current device, whatever they are given."""
+
+import contextlib
+import importlib
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import cupy
+
+from ..arrays import Array, Host
+from ..matrices import Matrix, Sparse
+from ..rows import Rows
+from ..space import Space
+
+
+class _CuPySparse(Sparse):
+    """Always CSR. cuSPARSE multiplies CSC as a transpose, by atomic additions."""
+
+    @classmethod
+    def uploaded(cls, space: Space, matrix: Any) -> Sparse:
+        return cls(space, importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix))
+
+    def _prepared(self, matrix: Any) -> Any:
+        matrix = super()._prepared(matrix.tocsr())
+        return matrix if matrix.has_canonical_format else matrix.copy()  # a product sums duplicates in place
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self.matrix.T.tocsr()
+
+    def _fetched(self) -> Any:
+        return self.matrix.get()
+
+
+class CuPySpace(Space):
+    row_kind, dense_kind, sparse_kind = Rows, Matrix, _CuPySparse
+
+    @staticmethod
+    def operator_base() -> type:
+        return importlib.import_module("cupyx.scipy.sparse.linalg").LinearOperator
+
+    @staticmethod
+    def to_host(array: Array) -> Host:
+        return array.get()
+
+    @staticmethod
+    def is_sparse(thing: Any) -> bool:
+        return hasattr(thing, "tocsr")
+
+    @classmethod
+    def _stack(cls, items: Any, sample: Array, name: str) -> Array:
+        with sample.device:
+            return super()._stack(items, sample, name)
+
+    @staticmethod
+    def _device_of(thing: Any) -> Any:
+        """An operator tells only if it wraps a matrix."""
+        if not hasattr(thing, "tocsr"):
+            thing = getattr(thing, "A", thing)
+        return getattr(thing.data if hasattr(thing, "tocsr") else thing, "device", None)
+
+    @classmethod
+    def vector_like(cls, matrix: Any) -> Array:
+        with cupy.cuda.Device(cls._device_of(matrix)):
+            return cupy.zeros(0, matrix.dtype)
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """The user's functions run on that device too."""
+        with super().working(), self.device:
+            yield
+
+    def capacity(self) -> float:
+        return float(self.device.mem_info[1])
+
+    def _count(self, mask: Array) -> Array:
+        return mask.sum()

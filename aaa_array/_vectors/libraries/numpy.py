@@ -1,0 +1,192 @@
+"""NumPy and SciPy: arithmetic without temporaries, and the compiled kernels."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from .. import compiled
+from ..arrays import Array, Host, host_array, library
+from ..compiled import Fused, packed
+from ..matrices import Matrix, Sparse
+from ..rows import Rows
+from ..space import Space
+
+# Rows are recombined in pieces of this many bytes, which stay in the cache and need no second block.
+_PIECE_BYTES = 2**20
+
+
+class _NumPyRows(Rows):
+    """The same operations without temporaries.
+
+    They use NumPy's BLAS alone. SciPy's wheels carry a second one, and alternating between the two
+    thread pools is several times slower than either.
+    """
+
+    def put(self, index: int, v: Array, scale: float = 1.0) -> None:
+        if scale == 1.0:
+            self.data[index] = v
+        else:
+            np.multiply(v, scale, out=self.data[index])
+
+    def dots(self, start: int, stop: int, v: Array) -> Host:
+        space, block = self.space, self.data[start:stop]
+        dots = block.dot(v.conj()).conj() if space.is_complex else block.dot(v)
+        return space.sum_ranks(dots.astype(space.host_dtype) if space.is_single else dots)
+
+    def gram(self, start: int, stop: int, other: Rows, first: int, last: int) -> Host:
+        total = np.zeros((stop - start, last - first), self.space.host_dtype)
+        for piece in self._pieces(stop - start):
+            total += self.data[start:stop, piece] @ self.space.conj(other.data[first:last, piece]).T
+        return self.space.sum_ranks(total.conj())
+
+    def fold(self, start: int, weights: Host) -> Array:
+        block = self.data[start : start + len(weights)]
+        block[-1] = v = self.space.upload(weights).dot(block)
+        return v
+
+    def mix(self, start: int, weights: Host) -> None:
+        made, used = weights.shape
+        weights = self.space.upload(weights)
+        for piece in self._pieces(used):
+            self.data[:made, piece] = weights @ self.data[start : start + used, piece]
+
+    def _pieces(self, height: int) -> list[slice]:
+        width = 256 * max(1, _PIECE_BYTES // (256 * self.space.itemsize * max(height, 1)))
+        return [slice(left, left + width) for left in range(0, self.space.size, width)]
+
+
+class _CompiledRows(_NumPyRows):
+    """The same by the kernels, which leaves BLAS's threads asleep. BLAS is better at tall blocks."""
+
+    def dots(self, start: int, stop: int, v: Array) -> Host:
+        space = self.space
+        dots = np.empty(stop - start, space.host_dtype)
+        space.kernels.gram(self.data[start:stop], np.ascontiguousarray(v, space.dtype), dots, space.threads)
+        return space.sum_ranks(dots)
+
+    def gram(self, start: int, stop: int, other: Rows, first: int, last: int) -> Host:
+        space = self.space
+        if stop - start > space.kernels.MOST_MIXED:
+            return super().gram(start, stop, other, first, last)
+        gram = np.empty((last - first, stop - start), space.host_dtype)
+        space.kernels.gram(self.data[start:stop], other.data[first:last], gram, space.threads)
+        return space.sum_ranks(gram.T)
+
+    def _sum(self, start: int, weights: Host, copy: Array) -> Array:
+        space, block = self.space, self.data[start : start + len(weights)]
+        v = np.empty(space.size, space.dtype)
+        space.kernels.combine(block, np.ascontiguousarray(weights, space.host_dtype), v, copy, space.threads)
+        return v
+
+    def combine(self, start: int, weights: Host) -> Array:
+        return self._sum(start, weights, None)
+
+    def fold(self, start: int, weights: Host) -> Array:
+        return self._sum(start, weights, self.data[start + len(weights) - 1])
+
+    def mix(self, start: int, weights: Host) -> None:
+        space, (made, used) = self.space, weights.shape
+        if used > space.kernels.MOST_MIXED:
+            return super().mix(start, weights)
+        weights = np.ascontiguousarray(weights, space.host_dtype)
+        space.kernels.mix(self.data[start : start + used], self.data[:made], weights, space.threads)
+
+
+class _HostSparse(Sparse):
+    """SciPy's own, whose products the kernels can take over."""
+
+    def __init__(self, space: Space, matrix: Any) -> None:
+        super().__init__(space, matrix)
+        matrix = self.matrix
+        # A subclass may have its own product.
+        if space.kernels and self._dtype == space.dtype and type(matrix).__module__.startswith("scipy."):
+            matrix = matrix.tocsr()
+            index = np.int32 if matrix.indptr.dtype == matrix.indices.dtype == np.int32 else np.int64
+            self.fused = Fused(
+                packed(matrix.indptr, index), packed(matrix.indices, index), packed(matrix.data, space.dtype)
+            )
+
+    def apply(self, v: Array) -> Array:
+        space = self.space
+        if self.fused is None:
+            return self.matrix @ v if v.dtype == self._dtype == space.dtype else super().apply(v)
+        image = np.empty(len(self.fused.indptr) - 1, space.dtype)
+        space.kernels.product(
+            np.ascontiguousarray(v, space.dtype), image, space.threads, *self.fused.source()
+        )
+        return image
+
+    def apply_precisely(self, v: Array) -> Array:
+        return self.apply(v) if self.fused else super().apply_precisely(v)
+
+
+class NumPySpace(Space):
+    dense_kind, sparse_kind, reads_wait = Matrix, _HostSparse, False
+
+    def _configure(self, dtype: Any, size: int) -> None:
+        super()._configure(dtype, size)
+        self.kernels = compiled.load()
+        is_long = self.kernels and size > compiled.SHORT
+        self.threads = compiled.thread_count(self.comm is not None) if is_long else 1
+        self.fuses = self.kernels is not None and self.comm is None  # a kernel cannot sum over the ranks
+        self.row_kind = _CompiledRows if self.kernels else _NumPyRows
+
+    @staticmethod
+    def namespace(array: Array) -> Any:
+        """NumPy 2 follows the standard itself, and is quicker without the compatibility layer."""
+        return np
+
+    @staticmethod
+    def to_host(array: Array) -> Host:
+        return np.asarray(array)
+
+    @staticmethod
+    def is_sparse(thing: Any) -> bool:
+        return bool(scipy.sparse.issparse(thing))
+
+    @staticmethod
+    def operator_base() -> type:
+        return LinearOperator
+
+    @classmethod
+    def convert(cls, value: Any, name: str) -> Array:
+        return host_array(value, name)
+
+    @classmethod
+    def vector_like(cls, matrix: Any) -> Array:
+        return np.zeros(0, getattr(matrix, "dtype", None))
+
+    def take_in(self, value: Any, name: str) -> Array:
+        if library(value) != "numpy":
+            self.check_library(value, name)
+        return host_array(value, name)
+
+    def receive(self, value: Any, name: str) -> Array:
+        if type(value) is not np.ndarray or value.dtype != self.dtype:
+            value = self.take_in(value, name)
+        value = self._flat(value, name)
+        return (
+            value.copy() if self.kernels and not (value.flags.c_contiguous and value.flags.aligned) else value
+        )
+
+    def upload(self, values: Host) -> Array:
+        return values.astype(self.dtype, copy=False)
+
+    def copy(self, v: Array) -> Array:
+        return v.copy()
+
+    def dot(self, u: Array, v: Array) -> complex:
+        if self.fuses and u.dtype == v.dtype and u.flags.carray and v.flags.carray:
+            return self.kernels.dot(u, v, self.threads)
+        return np.vdot(u, v).item() if self.comm is None else super().dot(u, v)
+
+    def dots(self, u: Array, others: tuple[Array, ...]) -> list[complex]:
+        return [self.dot(u, v) for v in others] if self.comm is None else super().dots(u, others)
+
+    def anywhere(self, mask: Array) -> bool:
+        return self.any_rank(bool(mask.any()))
+
+    def _largest(self, v: Array) -> float:
+        return float(np.abs(v).max())

@@ -1,0 +1,179 @@
+"""torch: autograd, autocast, inference mode and sparse layouts."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import scipy.sparse
+import torch
+
+from ..arrays import Array, Host
+from ..matrices import Matrix, Sparse
+from ..rows import Rows
+from ..space import Function, Space
+
+_TRANSFORMED = (
+    "{} is being traced by torch.vmap, torch.func.grad or a like transform. The solver is a Python loop that "
+    "reads its residuals, so call it outside the transform, and loop over a batch. No gradient flows through "
+    "a solve."
+)
+
+
+class _TorchRows(Rows):
+    def _allocate(self) -> Array:
+        """A tensor made in inference mode cannot be written outside it, and the block may outlive a call."""
+        with torch.inference_mode(False):
+            return super()._allocate()
+
+    def block(self, start: int, stop: int) -> Array:
+        return self.data[start:stop]
+
+    def put(self, index: int, v: Array, scale: float = 1.0) -> None:
+        self.data[index] = v if scale == 1.0 else v * scale
+
+
+def _csr(starts: Array, columns: Array, values: Array, shape: tuple[int, ...]) -> Array:
+    """MKL and cuSPARSE take 32-bit indices, to which torch would convert others at every product."""
+    index = torch.int32 if max(len(values), *shape) < 2**31 else torch.int64
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # torch calls the layout beta
+        return torch.sparse_csr_tensor(
+            starts.to(index), columns.to(index), values, shape, check_invariants=False
+        )
+
+
+class _TorchSparse(Sparse):
+    """Always CSR, whose product is twenty times as fast as that of the other layouts."""
+
+    @classmethod
+    def uploaded(cls, space: Space, matrix: Any) -> Sparse:
+        indices = (torch.as_tensor(part, device=space.device) for part in (matrix.indptr, matrix.indices))
+        return cls(space, _csr(*indices, space.upload(matrix.data), matrix.shape))  # type: ignore[call-arg]
+
+    def _prepared(self, matrix: Any) -> Any:
+        matrix = TorchSpace.untraced(matrix, "the matrix").detach()
+        if matrix.layout != torch.sparse_csr:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                matrix = matrix.to_sparse_coo().coalesce().to_sparse_csr()
+        self.stored = matrix.values().numel()
+        return self._with_values(matrix, lambda values: values.to(self._dtype))
+
+    def _with_values(self, matrix: Any, function: Function) -> Any:
+        values = function(matrix.values()).resolve_conj()
+        return _csr(matrix.crow_indices(), matrix.col_indices(), values, matrix.shape)
+
+    def _sum(self, one: Any, other: Any) -> Any:
+        return one.to_sparse_coo() + other.to_sparse_coo()
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self._prepared(self.matrix.to_sparse_coo().t())
+
+    def to_dense(self) -> Array:
+        return self.space.cast(self.matrix.to_dense())
+
+    def _fetched(self) -> Any:
+        parts = self.matrix.values(), self.matrix.col_indices(), self.matrix.crow_indices()
+        return scipy.sparse.csr_array(tuple(map(self.space.to_host, parts)), tuple(self.matrix.shape))
+
+
+def _pullback(function: Function, x: Array) -> Function:
+    """w -> J^H w by autograd. The products can themselves be differentiated."""
+    x = x.clone().requires_grad_()
+    y = function(x.clone())
+    if not y.requires_grad:
+        return torch.zeros_like
+    return lambda w: torch.autograd.grad(y, x, w, retain_graph=True, create_graph=w.requires_grad)[0]
+
+
+def _functional_pullback(function: Function, x: Array) -> Function:
+    """The same by torch.func, which takes fewer operations, but may save tensors made in inference mode."""
+    pull = torch.func.vjp(function, x.clone())[1]
+    return lambda w: pull(w)[0]
+
+
+def _recording(function: Callable[..., Any], *args: Any) -> Any:
+    with torch.inference_mode(False), torch.enable_grad():
+        return function(*args)
+
+
+class TorchSpace(Space):
+    row_kind, dense_kind, sparse_kind = _TorchRows, Matrix, _TorchSparse
+
+    def _configure(self, dtype: Any, size: int) -> None:
+        super()._configure(dtype, size)
+        self._device_type = self.device.type
+        self._may_autocast = self.is_single and torch.amp.is_autocast_available(self._device_type)
+
+    @staticmethod
+    def to_host(array: Array) -> Host:
+        return array.numpy(force=True)
+
+    @staticmethod
+    def is_sparse(thing: Any) -> bool:
+        return isinstance(thing, torch.Tensor) and thing.layout != torch.strided
+
+    @staticmethod
+    def untraced(tensor: Array, name: str) -> Array:
+        if torch.func.debug_unwrap(tensor, recurse=False) is not tensor:
+            raise TypeError(_TRANSFORMED.format(name))
+        return tensor
+
+    @classmethod
+    def convert(cls, value: Any, name: str) -> Array:
+        return cls.untraced(super().convert(value, name), name).detach()
+
+    @classmethod
+    def vector_like(cls, matrix: Any) -> Array:
+        return torch.zeros(0, dtype=matrix.dtype, device=matrix.device)
+
+    def take_in(self, value: Any, name: str) -> Array:
+        if type(value) is torch.Tensor and value.device == self.device and value.layout == torch.strided:
+            return self.untraced(value, name).detach()
+        return super().take_in(value, name)
+
+    def upload(self, values: Host) -> Array:
+        return torch.from_numpy(self.rounded(values)).to(self.device)
+
+    def capacity(self) -> float:
+        is_cuda = self._device_type == "cuda"
+        return float(torch.cuda.mem_get_info(self.device)[1]) if is_cuda else super().capacity()
+
+    def copy(self, v: Array) -> Array:
+        return v.clone()
+
+    def shifted(self, x: Array, t: complex, v: Array) -> Array:
+        return torch.add(x, v, alpha=t) if abs(t) * self.tiny < 1 else super().shifted(x, t, v)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        if self._may_autocast and torch.is_autocast_enabled(self._device_type):
+            with torch.autocast(self._device_type, enabled=False):
+                return a @ b
+        return a @ b
+
+    def inverse(self, matrix: Array) -> Array | None:
+        """Its error for a singular matrix is a RuntimeError, like that for a lack of memory."""
+        try:
+            return super().inverse(matrix)
+        except torch.linalg.LinAlgError:
+            return None
+
+    def linearise(self, function: Function, x: Array) -> tuple[Function, Function]:
+        """J v is the derivative of J^H w in w. Unlike forward mode, that works through sparse products."""
+
+        def checked(x: Array) -> Array:
+            y = function(x)
+            if not isinstance(y, torch.Tensor) or not y.requires_grad:
+                raise TypeError('jac="autodiff" needs a function that computes its result from x with torch')
+            return y.reshape(x.shape).to(x.dtype)
+
+        def both(pullback: Callable[[Function, Array], Function]) -> tuple[Function, Function]:
+            vjp = pullback(checked, x)
+            return pullback(vjp, torch.zeros_like(x)), vjp
+
+        try:
+            return _recording(both, _pullback)
+        except RuntimeError as error:
+            if "Inference tensors" not in str(error):
+                raise
+        return _recording(both, _functional_pullback)
