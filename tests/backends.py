@@ -12,9 +12,11 @@ import pytest
 
 from . import standin
 
-NAMES = ["numpy", "strict", "torch", "jax", "cupy"]
+# On the portable path, torch and JAX run on the CPU the code that they would run on a GPU.
+NAMES = ["numpy", "strict", "torch", "torch-portable", "jax-portable", "cupy"]
 SECANT_METHODS = ["anderson1", "anderson2", "anderson-safe", "broyden1", "broyden2", "picard"]
 METHODS = ["aaa", "aaa-greedy", "aaa-random", *SECANT_METHODS]
+_QUICK_TO_COMPILE = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
 PROJECT = Path(__file__).parents[1]
 
 
@@ -67,8 +69,11 @@ def load(name):
         xp = need("array_api_strict")
         return Backend(name, xp, xp.Device("device1"))
     if name == "jax":
-        need("jax").config.update("jax_enable_x64", True)
-        need("jax").config.update("jax_disable_most_optimizations", True)  # compiling takes most of the time
+        configure = need("jax").config.update
+        configure("jax_enable_x64", True)
+        configure("jax_num_cpu_devices", 2)
+        if need("jax").__version__.startswith("0.10."):  # a flag that XLA does not know ends the process
+            os.environ.setdefault("XLA_FLAGS", _QUICK_TO_COMPILE)
         return Backend(name, need("jax.numpy"))
     if name == "cupy" and not need("cupy").cuda.is_available():
         standin.install(need("cupy"))

@@ -20,10 +20,32 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 
 @pytest.fixture(params=NAMES)
-def backend(request):
-    return load(request.param)
+def backend(request, monkeypatch):
+    name, _, path = request.param.partition("-")
+    if path:
+        monkeypatch.setenv("AAA_ARRAY_PORTABLE", "1")
+    return load(name)
+
+
+@pytest.fixture
+def portable(monkeypatch):
+    monkeypatch.setenv("AAA_ARRAY_PORTABLE", "1")
 
 
 @pytest.fixture(params=["float32", "float64", "complex64", "complex128"])
 def dtype(request):
     return request.param
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """JAX compiles anew for each dtype and in each process. It gets two dtypes, and one process."""
+    kept = []
+    for item in items:
+        is_jax = any(word in item.nodeid for word in ("jax", "bcoo", "bcsr"))
+        if is_jax:
+            item.add_marker(pytest.mark.xdist_group("jax"))
+        given = getattr(getattr(item, "callspec", None), "params", {})
+        if not (is_jax and given.get("dtype", given.get("field")) in ("float64", "complex64")):
+            kept.append(item)
+    items[:] = kept

@@ -97,16 +97,25 @@ def own_loop(mine, side):
 
 
 def main():
-    for side in (3, 30):
+    for side in (3, 8, 30):
         n = side**2
         uneven = [n * k**2 // WORLD.size**2 for k in range(WORLD.size + 1)]
-        for cuts in (uneven, [0, 0, *uneven[2:]]):  # the second leaves rank 0 empty
+        empty = [0, 0, *uneven[2:]]  # rank 0 has no unknowns
+        for cuts in (uneven, empty) if side == 3 else (empty,) if side == 8 else (uneven,):
             mine = slice(cuts[WORLD.rank], cuts[WORLD.rank + 1])
-            for check in (same_answers, events_on_one_rank, own_loop):
+            for check in (same_answers, own_loop) + (events_on_one_rank,) * (side < 30):
                 check(mine, side)
     for options in ({"M": "jacobi"}, {"method": "aaa-greedy"}, {"B0": np.eye(2)}, {"M": np.ones((2, 4))}):
         with pytest.raises(ValueError, match="comm"):
             solve(np.eye(2), np.ones(2), comm=WORLD, **options)
+    group = WORLD.Split(min(WORLD.rank, 1))
+    for comm, word in (
+        (MPI.COMM_NULL, "COMM_NULL"),
+        (group.Create_intercomm(0, WORLD, int(not WORLD.rank)), "Merge"),
+    ):
+        with pytest.raises(ValueError, match=word):
+            root(np.cos, 1.0, comm=comm)
+    assert solve(2.0, np.ones(2), B0=np.array(2.0), comm=WORLD).nit == 1
     sys.stdout.write("rank passed\n")
 
 

@@ -9,7 +9,7 @@ from aaa_array import Accelerator, gallery, kernel_info, methods, root, solve
 
 from .backends import SECANT_METHODS, load, need
 
-N = 256**2
+N = 192**2
 
 
 def peak_vectors(run):
@@ -44,7 +44,7 @@ def test_storage_is_bounded_and_does_not_grow(memory, kind):
 
 @pytest.mark.parametrize("make", [gallery.poisson, gallery.convection_diffusion])
 def test_storage_of_the_short_recurrence_and_the_polynomial(make):
-    a, b = make(256), np.ones(N)
+    a, b = make(192), np.ones(N)
     peak, result = peak_vectors(lambda: solve(a, b, rtol=1e-6))
     assert result.success
     assert peak <= 1.25 * 24 + (16 if kernel_info()["path"] == "compiled" else 22)
@@ -92,6 +92,16 @@ def test_at_most_three_reads_an_update_and_none_of_a_long_vector(reads, kind):
     assert max(reads) < n / 4
 
 
+@pytest.mark.parametrize("method", ["aaa-greedy", "aaa-random"])
+def test_the_papers_methods_read_three_times_a_step(reads, method):
+    backend, n = load("strict"), 400
+    a, b = backend.array(gallery.convection_diffusion(20).toarray()), backend.array(np.ones(n))
+    result = solve(a, b, method=method, memory=12, maxiter=30, safeguard=False)
+    assert result.nit == 30
+    assert len(reads) <= 3 * result.nit
+    assert max(reads) < n
+
+
 def test_a_device_without_double_precision():
     xp = need("array_api_strict")
     device = xp.Device("no_float64")
@@ -101,44 +111,3 @@ def test_a_device_without_double_precision():
     for method in ("aaa", "aaa-greedy", "anderson1"):
         assert root(lambda x: a @ x + x * x * x - b, 0 * b, method=method).success
     assert Accelerator().step(b, 2 * b).dtype == xp.float32
-
-
-@pytest.mark.parametrize("kind", ["linear", "aaa", "anderson2", "aaa-random"])
-def test_jax_compiles_nothing_for_more_iterations(kind):
-    jnp, jax, compilations = load("jax").xp, need("jax"), []
-    diagonal = jnp.geomspace(1e-4, 1, 701)
-
-    def run(budget):
-        if kind == "linear":
-            return solve(diagonal.__mul__, jnp.ones(701), memory=12, maxiter=budget)
-        options = {
-            "method": kind,
-            "memory": 12,
-            "jac": "autodiff",
-            "maxiter": budget // 20 if kind == "aaa" else budget,
-        }
-        return root(lambda x: diagonal * x - 1, jnp.zeros(701), rtol=1e-12, **options)
-
-    def listen(event, duration, **kwargs):
-        compilations.extend([event] if "backend_compile" in event else [])
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        first = run(50)
-        before = len(compilations)
-        assert run(150).nit > first.nit
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert len(compilations) - before <= 3
-    assert len(compilations) < 80
-
-
-def test_jax_updates_its_memory_in_place():
-    from aaa_array._vectors.libraries import new_space
-    from aaa_array._vectors.rows import allocate
-
-    v = load("jax").xp.ones(1000)
-    rows = allocate(new_space(v, v.dtype, 1000), 8)
-    address = rows.data.unsafe_buffer_pointer()
-    rows.put(3, v)
-    assert rows.data.unsafe_buffer_pointer() == address

@@ -29,6 +29,8 @@ STEP, BEST_STEP, BEST_RESIDUAL, FIRST = range(4)
 _MEASURE_EVERY = 4
 # A square from Pythagoras is trusted when it exceeds the drift that is tolerated by this factor.
 _TRUSTED = 100.0
+# One length may show this many times less drift than there is.
+_LUCK = 10.0
 # J is rescaled when its first product is further than this from unit length, lest squares overflow.
 _SAFE_NORM = 1e3
 # A memory larger than this carries modes to the next right-hand side by what it used, not by its limit.
@@ -112,6 +114,7 @@ class Memory:
     def start_cycle(self, r: Array) -> tuple[Host, float]:
         """Split r = Z a + rho v, with v a unit vector orthogonal to W. Returns a and rho."""
         self.fresh, self._careful, self.null[0], self.null_square = 0, False, 1.0, 1.0
+        self._drift = self._drift_limit if self.kept else _LUCK * self.space.eps  # of |v|^2, at most
         self.rows.put(self.residual_row, r)
         a, _, rho = self._orthonormalise(r, 0)
         return a, rho
@@ -138,10 +141,12 @@ class Memory:
             size = self.space.norm(w)
             is_safe = 1 / _SAFE_NORM < size < _SAFE_NORM or size in (0.0, math.inf)
             self.scale = 1.0 if is_safe else self.space.reciprocal(size)
-        if self.space.fuses:
-            self._direction = None  # let go of it first
+        if self.rows.fusing:
+            self._direction, w = None, self.rows.view(w)  # let go of it first
             self._direction = np.empty(w.shape, w.dtype)
-            return self._extend_compiled(1, enough, (np.ascontiguousarray(w),))
+            found = self._extend_compiled(1, enough, (w,))
+            self._direction = self.space.own(self._direction)
+            return found
         if self.scale != 1.0:
             w = w * self.scale
         self.rows.put(self.residual_row + 1, w)
@@ -159,11 +164,13 @@ class Memory:
     def _extend_compiled(
         self, count: int, enough: float, source: tuple[Any, ...]
     ) -> tuple[list[float], float]:
-        squares, beta, self._careful = self.space.kernels.extend(
+        host = self.rows.fusing
+        assert host is not None
+        squares, beta, self._careful = host.kernels.extend(
             *(self.rows.data[FIRST:], self.kept, self.fresh, count),
             *(self._hessenberg, self._coupling, self._overlap, self._lift, self._zz, self.null),
             *(self._careful, self.scale, self.null_square, self._drift_limit, _TRUSTED * self._drift_limit),
-            *(enough, self._direction, self.space.threads, *source),
+            *(enough, self._direction, host.threads, *source),
         )
         if squares:
             self.fresh, self.null_square = self.fresh + len(squares), squares[-1]
@@ -172,15 +179,16 @@ class Memory:
     def _orthonormalise(self, w: Array, j: int) -> tuple[Host, Host, float]:
         """Turn w, stored as V[j], into the unit vector v with w = Z a + V h + beta v.
 
-        The length of v shows whether one Gram-Schmidt pass was enough. Orthogonality fades
-        gradually, so every other length is looked at.
+        The length of v shows whether one Gram-Schmidt pass was enough. To look costs a read, so it is
+        put off for as long as the cancellation in each pass cannot have let the drift reach its limit.
         """
         a, h, beta, trusted = self._project(w, j)
         if not 0 < beta < math.inf:
             return a, h, beta
         v = self._direction
-        if trusted and not self._careful and j % 2:
-            self._careful = not abs(self.space.dot(v, v).real - 1) < self._drift_limit
+        if trusted and not self._careful and self._drift > self._drift_limit:
+            drift = abs(self.space.dot(v, v).real - 1)
+            self._careful, self._drift = not drift < self._drift_limit, _LUCK * max(drift, self.space.eps)
         if trusted and not self._careful:
             return a, h, beta
         more_a, more_h, length, trusted = self._project(v, j)
@@ -208,6 +216,7 @@ class Memory:
             is_zero = size == 0 and not self.space.peak(w)
             return np.zeros(self.kept), np.zeros(j), 0.0 if is_zero else math.inf, False
         beta = math.sqrt(max(square, self.space.eps * size))
+        self._drift *= size / beta / beta
         weights[-1] = -1.0
         self._direction = self.rows.fold(FIRST + k, weights * (-1 / beta))
         if k:

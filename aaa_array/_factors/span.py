@@ -33,10 +33,11 @@ class Span:
         """Put v in the next row, and take its inner products. Returns that with itself."""
         space, size = self.space, self.size
         self._staged, self._scale = v, scale
-        if space.fuses:
+        if host := self.rows.fusing:
             self._dots = np.empty(size + 1, space.host_dtype)
-            v = np.ascontiguousarray(v)
-            return space.kernels.stage(self.rows.data, size, self._dots, space.threads, v, scale)
+            return host.kernels.stage(
+                self.rows.data, size, self._dots, host.threads, self.rows.view(v), scale
+            )
         self.rows.put(size, v, scale)
         self._dots = self.rows.dots(0, size + 1, v if scale == 1 else v * scale)
         return self._dots[-1].real
@@ -49,10 +50,8 @@ class Span:
         rows, p, eps = self.rows, self.size, self.space.eps
         coordinates: Host = np.zeros(self.capacity, self.space.host_dtype)
         dots, length = self._dots, 1 / self._scale
-        if self.space.fuses:
-            self.size += self.space.kernels.absorb(
-                rows.data, p, dots, self.space.threads, length, coordinates
-            )
+        if host := rows.fusing:
+            self.size += host.kernels.absorb(rows.data, p, dots, host.threads, length, coordinates)
             return coordinates
         for attempt in range(2):  # Gram-Schmidt: twice is enough
             h, square = dots[:-1], dots[-1].real

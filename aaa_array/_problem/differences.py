@@ -34,9 +34,8 @@ class Differences:
         if not 0 < length < math.inf:
             return v
         if self._width:
-            change = self.gate.change_along(self.point, v, self._width / length)
-        else:
-            change = self._first_change(v, length)
+            return self.gate.change_along(self.point, v, self._width / length, length / self._width)
+        change = self._first_change(v, length)
         change *= length / self._width
         return change
 

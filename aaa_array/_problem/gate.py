@@ -115,9 +115,10 @@ class Gate:
     def change(self, point: Point, shift: Array) -> Array:
         return self.system.residual(point.x + shift) - point.f
 
-    def change_along(self, point: Point, v: Array, t: float) -> Array:
-        """`change` for the shift t v, with one vector less."""
-        return self.system.residual(self.space.shifted(point.x, t, v)) - point.f
+    def change_along(self, point: Point, v: Array, t: float, gain: float = 1.0) -> Array:
+        """`gain` times the `change` for the shift t v, with one vector less."""
+        space = self.space
+        return space.difference(self.system.residual(space.shifted(point.x, t, v)), point.f, gain)
 
     def bend(self, point: Point, shift: Array) -> tuple[Array, Array]:
         """The change in F, and its departure from a line. The sides are unequal, lest any odd F pass."""

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 
 from .._vectors.arrays import Array, Host, optional_module
 from .._vectors.maps import Diagonal, Map, Scaling
-from .._vectors.matrices import matrix_map
+from .._vectors.matrices import diagonal_of, matrix_map
 from .._vectors.space import Space
 
 NAMES = ("jacobi", "ilu", "lu", "amg")
@@ -136,12 +136,13 @@ def _build(name: str, jacobian: Map, level: int) -> Map:
         raise TypeError(f'M="{name}" needs A, or the result of jac, as a dense or sparse matrix')
     if name == "lu" and (exact := inverted(jacobian)):
         return exact
+    if name == "jacobi":
+        reciprocals = 1 / diagonal_of(jacobian)
+        is_sound = space.xp.isfinite(reciprocals) & (reciprocals != 0)
+        return Diagonal(space, space.xp.where(is_sound, reciprocals, space.xp.ones_like(reciprocals)))
     matrix = _host_csr(jacobian)
     if not np.isfinite(matrix.data).all():
         return Scaling(space)
-    if name == "jacobi":
-        diagonal = matrix.diagonal()
-        return Diagonal(space, space.upload(1 / np.where(diagonal == 0, 1, diagonal)))
     if name == "amg":
         cycle = Multigrid(space, matrix)
         return cycle if cycle.is_finite else Scaling(space)

@@ -93,12 +93,13 @@ class System:
         self.counts.nfev += 1
         return self.call(self.equations.fun, x, *self.equations.args)
 
-    def _value(self, x: Array) -> Array:
+    def _value(self, x: Array, is_spare: bool = False) -> Array:
         """F(x) in the precision that the user's function chose, perhaps in its own buffer."""
         user, xp = self.user_space, self.space.xp
         value, self._first_value = self._first_value, None
         if value is None:
-            value = user.receive(self.call_fun(self.to_user(self.space.copy(x))), self._name)
+            given = x if is_spare and not self.equations.is_fixed_point else self.space.copy(x)
+            value = user.receive(self.call_fun(self.to_user(given)), self._name)
         turned_complex = value.dtype != user.dtype and not user.is_complex and is_complex(value.dtype)
         is_first, self._is_started = not self._is_started, True
         if is_first and not user.is_complex and user.any_rank(turned_complex):
@@ -112,8 +113,8 @@ class System:
         return x - value if self.equations.is_fixed_point else value
 
     def residual(self, x: Array) -> Array:
-        """F(x), valid until the next evaluation."""
-        return self.space.cast(self._value(x))
+        """F(x), valid until the next evaluation. It may overwrite x."""
+        return self.space.cast(self._value(x, is_spare=True))
 
     def evaluate(self, x: Array, measure: Callable[[Array], float] | None = None) -> Point:
         """F(x) and its norm, which `measure` may compute on the way to something else."""
@@ -141,6 +142,6 @@ class LinearSystem(System):
         super().__init__(Equations(a.apply_precisely), a.space, shape, call, counts)
         self.matrix, self.has_derivative, self.b = a, True, b
 
-    def _value(self, x: Array) -> Array:
+    def _value(self, x: Array, is_spare: bool = False) -> Array:
         self.counts.nfev += 1
         return self.equations.fun(self.space.copy(x)) - self.b

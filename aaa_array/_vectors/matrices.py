@@ -1,5 +1,6 @@
 """Dense and sparse matrices, as maps. Their subclasses for each library are in `libraries`."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -19,14 +20,9 @@ class Matrix(Map):
     def __init__(self, space: Space, matrix: Any) -> None:
         super().__init__(space)
         self._dtype = space.dtype
-        if self._is_wide(matrix.dtype):
+        if space.is_wide(matrix.dtype):
             self._dtype = space.xp.complex128 if space.is_complex else space.xp.float64
         self.matrix = self._prepared(matrix)
-
-    def _is_wide(self, dtype: Any) -> bool:
-        if isinstance(dtype, np.dtype) and dtype.kind in "iu" and not self.space.reads_wait:
-            return dtype.itemsize > 2
-        return dtype in (self.space.xp.float64, self.space.xp.complex128)
 
     def _prepared(self, matrix: Any) -> Any:
         return self.space.xp.astype(matrix, self._dtype, copy=False)
@@ -81,7 +77,9 @@ class Sparse(Matrix):
 
     def _with_values(self, matrix: Any, function: Function) -> Any:
         """abs() and its kin would sum the duplicates of the user's matrix in place."""
-        return type(matrix)((function(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
+        other = copy.copy(matrix)
+        other.data = function(matrix.data)
+        return other
 
     def _sum(self, one: Any, other: Any) -> Any:
         """With no duplicates."""
@@ -102,6 +100,16 @@ class Sparse(Matrix):
         squares = type(self)(self.space, self._with_values(self.matrix, lambda values: abs(values) ** 2))
         return self.space.xp.abs(squares.adjoint(self.space.zeros() + 1))
 
+    def _positions(self) -> tuple[Array, Array]:
+        """The row and the column of each stored value."""
+        entries = self.matrix.tocoo()
+        return entries.row, entries.col
+
+    def diagonal(self) -> Array:
+        space, (rows, columns) = self.space, self._positions()
+        kept = self._with_values(self.matrix, lambda values: values * (rows == columns))
+        return space.cast(self._times(kept, space.zeros() + 1))
+
     def to_sparse(self) -> "Sparse":
         return self
 
@@ -121,6 +129,13 @@ class Sparse(Matrix):
 def matrix_map(space: Space, matrix: Any) -> Matrix:
     """The map of a matrix that belongs to the space's library."""
     return (space.sparse_kind if space.is_sparse(matrix) else space.dense_kind)(space, matrix)
+
+
+def diagonal_of(linear: Map) -> Array:
+    """On the device, for a map that holds its entries."""
+    if linear.entries == "sparse":
+        return linear.to_sparse().diagonal()
+    return linear.space.xp.reshape(linear.to_dense(), (-1,))[:: linear.space.size + 1]
 
 
 def column_distances(one: Map, other: Map) -> Array:

@@ -3,11 +3,16 @@
 import numpy as np
 
 from .arrays import Array, Host
+from .compiled import packed
 from .space import Function, Space
 
 
 class Rows:
     """`count` vectors of a space, one to a row. Coefficients come from and go to the host."""
+
+    is_on_host = False
+    # If the kernels may work on `data` by themselves, the NumPy space of its rows.
+    fusing: Space | None = None
 
     def __init__(self, space: Space, count: int) -> None:
         self.space, self.count = space, count
@@ -20,6 +25,10 @@ class Rows:
     def get(self, index: int) -> Array:
         """A row, valid until the block next changes."""
         return self.data[index, :]
+
+    def view(self, v: Array) -> Host:
+        """A vector as the kernels take it, where the rows are on the host."""
+        return packed(self.space.to_host(v), self.data.dtype)
 
     def block(self, start: int, stop: int) -> Array:
         return self.data[start:stop, :]
@@ -60,7 +69,7 @@ class Rows:
 
     def relay(self, start: int, core: Host, source: "Rows") -> Function:
         """v -> combine(core @ source.dots(v)), with no read unless there are ranks to sum over."""
-        if self.space.reads_wait and self.space.comm is None:
+        if not self.is_on_host and self.space.comm is None:
             return self._relay(start, core, source)
         return lambda v: self.combine(start, core @ source.dots(start, start + len(core), v))
 
@@ -77,7 +86,7 @@ def allocate(space: Space, count: int) -> Rows:
 def dots_together(count: int, *pairs: tuple[Rows, Array]) -> Host:
     """`dots` over the first rows of several blocks, each with its own vector, in one read."""
     space = pairs[0][0].space
-    if not space.reads_wait:
+    if pairs[0][0].is_on_host:
         return np.array([rows.dots(0, count, v) for rows, v in pairs])
     return space.reduce(space.xp.stack([rows.inner(0, count, v) for rows, v in pairs]))[:, :count]
 

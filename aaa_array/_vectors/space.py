@@ -236,7 +236,11 @@ class Space:
 
     def upload(self, values: Host) -> Array:
         """Host numbers in this space's dtype, on its device."""
-        return self.xp.asarray(self.rounded(values), device=self.device)
+        return self.own(self.rounded(values))
+
+    def own(self, values: Host) -> Array:
+        """The same for an array of that dtype that nothing else holds, and whose buffer it may share."""
+        return self.xp.asarray(values, device=self.device)
 
     def capacity(self) -> float:
         """Bytes on the device, or inf if its library does not tell."""
@@ -260,6 +264,13 @@ class Space:
         """x + t v, with no other new vector."""
         total = v * t
         total += x
+        return total
+
+    def difference(self, u: Array, v: Array, gain: float) -> Array:
+        """gain (u - v), with no other new vector."""
+        total = u - v
+        if gain != 1:
+            total *= gain
         return total
 
     def random(self, rng: np.random.Generator) -> Array:
@@ -286,6 +297,10 @@ class Space:
         return self.xp.conj(array) if self.is_complex else array
 
     # Matrices
+
+    def is_wide(self, dtype: Any) -> bool:
+        """Whether a matrix of that dtype needs double precision."""
+        return dtype in (self.xp.float64, self.xp.complex128)
 
     def matmul(self, a: Array, b: Array) -> Array:
         """a @ b in their own precision, which that operator does not promise in every library."""

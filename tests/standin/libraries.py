@@ -21,14 +21,15 @@ def _to_scipy(matrix):
     return getattr(scipy.sparse, f"{matrix.format}_array")(reached(arrays), matrix.shape)
 
 
-def _from_scipy(matrix):
-    if matrix.format == "coo":
-        arrays = matrix.data.copy(), (matrix.row.copy(), matrix.col.copy())
-    else:
-        arrays = matrix.data, matrix.indices, matrix.indptr
-    note("launches")
+def _from_scipy(matrix, **flags):
     kind = getattr(importlib.import_module("cupyx.scipy.sparse"), f"{matrix.format}_matrix")
-    return kind(placed(arrays), shape=matrix.shape)
+    names = ("data", "row", "col") if matrix.format == "coo" else ("data", "indices", "indptr")
+    note("launches")
+    return kind._from_parts(*(placed(getattr(matrix, name).copy()) for name in names), matrix.shape, **flags)
+
+
+def _sum(a, b, alpha=1, beta=1):
+    return _from_scipy(alpha * _to_scipy(a) + beta * _to_scipy(b), has_canonical_format=True)
 
 
 def _converter(layout):
@@ -54,8 +55,7 @@ _DESCRIPTOR = SimpleNamespace(create=lambda described=None: SimpleNamespace(desc
 CUSPARSE = {
     "spmv": _product,
     "spmm": _product,
-    "csrgeam2": lambda a, b, alpha=1, beta=1: _from_scipy(alpha * _to_scipy(a) + beta * _to_scipy(b)),
-    "sparseToDense": lambda matrix: kernel(_to_scipy(matrix).toarray)("F"),
+    "csrgeam2": _sum,
     "coosort": lambda matrix, order: None,  # the conversion that follows sorts
     **dict.fromkeys(("coo2csr", "csc2csrEx2"), _converter("csr")),
     **dict.fromkeys(("coo2csc", "csr2cscEx2"), _converter("csc")),

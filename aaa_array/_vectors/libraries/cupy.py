@@ -19,15 +19,26 @@ class _CuPySparse(Sparse):
 
     @classmethod
     def uploaded(cls, space: Space, matrix: Any) -> Sparse:
-        return cls(space, importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix))
+        matrix = importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix)
+        matrix.has_canonical_format = True  # to find that out costs a read
+        return cls(space, matrix)
 
     def _prepared(self, matrix: Any) -> Any:
         matrix = super()._prepared(matrix.tocsr())
-        return matrix if matrix.has_canonical_format else matrix.copy()  # a product sums duplicates in place
+        if not matrix.has_canonical_format:  # a product would mend the user's matrix in place
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        return matrix
 
     @cached_property
     def _transpose(self) -> Any:
-        return self.matrix.T.tocsr()
+        transpose = self.matrix.T.tocsr()
+        transpose.has_canonical_format = True
+        return transpose
+
+    def to_dense(self) -> Array:
+        """toarray() would wait for the device."""
+        return self.space.cast(self.matrix @ cupy.eye(self.space.size, dtype=self._dtype))
 
     def _fetched(self) -> Any:
         return self.matrix.get()

@@ -18,6 +18,7 @@ from ..arrays import Array, Host
 from ..matrices import Matrix, Sparse
 from ..rows import Rows
 from ..space import Function, Space
+from .hosted import HostedRows, can_host
 
 _TRACED = (
     "{} is being traced by jax.jit, jax.vmap or jax.grad. The solver is a Python loop that reads its "
@@ -25,11 +26,11 @@ _TRACED = (
     "batch, or wrap the solve in jax.pure_callback. No gradient flows through a solve."
 )
 # The mesh that the user's code had set, while the package works under its own.
-_users_mesh: contextvars.ContextVar[Any] = contextvars.ContextVar("users_mesh")
+_users_mesh: contextvars.ContextVar[Any] = contextvars.ContextVar("users_mesh", default=None)
 
 
 def _untraced(array: Array, name: str) -> Array:
-    if isinstance(array, jax.core.Tracer):
+    if issubclass(type(array), jax.core.Tracer):  # isinstance is slow on it
         raise TypeError(_TRACED.format(name))
     return array
 
@@ -52,6 +53,11 @@ def _inner(data: Array, other: Array) -> Array:
 @jax.jit
 def _shifted(x: Array, t: complex, v: Array) -> Array:
     return x + t * v
+
+
+@jax.jit
+def _difference(u: Array, v: Array, gain: float) -> Array:
+    return (u - v) * gain
 
 
 @jax.jit
@@ -93,6 +99,11 @@ def _mix(data: Array, weights: Array) -> Array:
     return data.at[: len(weights)].set(_finite(_matmul(weights, data)))
 
 
+@partial(jax.jit, static_argnums=3)
+def _gram(data: Array, other: Array, top: int, height: int) -> Array:
+    return _inner(data, jax.lax.dynamic_slice_in_dim(other, top, height))
+
+
 @jax.jit
 def _relay(data: Array, core: Array, source: Array, v: Array) -> Array:
     return _matmul(_matmul(core, _inner(source, v)), data)
@@ -126,7 +137,12 @@ class _JaxRows(Rows):
         return super().dots(start, stop, v)[start:stop]
 
     def gram(self, start: int, stop: int, other: Rows, first: int, last: int) -> Host:
-        return self.space.reduce(_inner(self.data, other.data))[start:stop, first:last]
+        third = other.count // 3 + 1
+        height = third if last - first <= third else other.count
+        top = min(first, other.count - height)
+        return self.space.reduce(_gram(self.data, other.data, top, height))[
+            start:stop, first - top : last - top
+        ]
 
     def combine(self, start: int, weights: Host) -> Array:
         return _matmul(self._padded(start, weights), self.data)
@@ -172,6 +188,11 @@ def _sparse_product(values: Array, indices: Array, v: Array, height: int) -> Arr
     return jnp.zeros(height, terms.dtype).at[indices[:, 0]].add(terms, mode="drop")
 
 
+@jax.jit
+def _merged(matrix: Any) -> Any:
+    return matrix.sum_duplicates(nse=matrix.nse)
+
+
 class _JaxSparse(Sparse):
     space: "JaxSpace"
 
@@ -202,7 +223,10 @@ class _JaxSparse(Sparse):
 
     def _sum(self, one: Any, other: Any) -> Any:
         parts = jnp.concat((one.data, other.data)), jnp.concat((one.indices, other.indices))
-        return type(one)(parts, shape=one.shape).sum_duplicates(nse=one.nse + other.nse)
+        return _merged(type(one)(parts, shape=one.shape))
+
+    def _positions(self) -> tuple[Array, Array]:
+        return self.matrix.indices[:, 0], self.matrix.indices[:, 1]
 
     def to_dense(self) -> Array:
         return self.space.cast(self.matrix.todense())
@@ -225,11 +249,12 @@ class JaxSpace(Space):
     a split axis. The user's code gets its arrays back on its own mesh.
     """
 
-    row_kind, dense_kind, sparse_kind = _JaxRows, _JaxMatrix, _JaxSparse
+    dense_kind, sparse_kind = _JaxMatrix, _JaxSparse
 
     def __init__(self, like: Array, dtype: Any, size: int, comm: Any = None) -> None:
         super().__init__(like, dtype, size, comm)
         self._shape, self._sharding, self._mesh = like.shape, like.sharding, None
+        self._concrete = type(like)
         if isinstance(like.sharding, NamedSharding):
             mesh, spec = like.sharding.mesh, like.sharding.spec
             self._mesh, self._split = Mesh(mesh.devices, mesh.axis_names), _axes(*spec)
@@ -238,6 +263,9 @@ class JaxSpace(Space):
             self.device = NamedSharding(self._mesh, PartitionSpec())
         elif len(like.devices()) > 1:
             raise TypeError(f"a sharded array needs a NamedSharding, not a {type(like.sharding).__name__}")
+        self._is_default = self.device == jax.devices()[0]
+        is_hosted = self._mesh is None and self.device.platform == "cpu" and can_host(self)
+        self.row_kind = HostedRows if is_hosted else _JaxRows
 
     @staticmethod
     def to_host(array: Array) -> Host:
@@ -294,17 +322,16 @@ class JaxSpace(Space):
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(super().working())
-            _untraced(_copy(0), "The solve")  # under jit, even what is done to concrete arrays is traced
-            if self._mesh is not None:
-                stack.callback(_users_mesh.reset, _users_mesh.set(jax.sharding.get_mesh()))
-                stack.enter_context(jax.set_mesh(self._mesh))
+        _untraced(_copy(0), "The solve")  # under jit, even what is done to concrete arrays is traced
+        own = _working_under(self._mesh, jax.sharding.get_mesh()) if self._mesh else contextlib.nullcontext()
+        with super().working(), own:
             yield
 
     def for_user(self, call: Callable[..., Any]) -> Callable[..., Any]:
         def under_users_mesh(*args: Any) -> Any:
-            with jax.set_mesh(_users_mesh.get()):
+            if (mesh := _users_mesh.get()) is None:
+                return call(*args)
+            with _working_under(mesh, None):
                 return call(*args)
 
         return call if self._mesh is None else under_users_mesh
@@ -319,15 +346,17 @@ class JaxSpace(Space):
         )
 
     def take_in(self, value: Any, name: str) -> Array:
-        if isinstance(value, jax.Array):
-            return self.on_mesh(_untraced(value, name))
+        if type(value) is self._concrete:
+            return self.on_mesh(value)
         return self.on_mesh(self.for_user(super().take_in)(value, name))
 
     def receive(self, value: Any, name: str) -> Array:
         return self.placed(super().receive(value, name))
 
-    def upload(self, values: Host) -> Array:
-        return jax.device_put(self.rounded(values), self._layout(values.shape))
+    def own(self, values: Host) -> Array:
+        if self._is_default and values.shape == (self.size,):
+            return _copy(values)  # a third of the cost of device_put
+        return jax.device_put(values, self._layout(values.shape))
 
     def capacity(self) -> float:
         device = min(self._sharding.device_set, key=lambda device: device.id)
@@ -352,6 +381,9 @@ class JaxSpace(Space):
     def shifted(self, x: Array, t: complex, v: Array) -> Array:
         return _shifted(x, t, v)
 
+    def difference(self, u: Array, v: Array, gain: float) -> Array:
+        return _difference(u, v, gain)
+
     def only(self, mask: Array, v: Array) -> Array:
         return _only(mask, v)
 
@@ -372,6 +404,16 @@ class JaxSpace(Space):
         jvp = jax.linearize(like_x, x)[1]
         transpose = functools.cache(lambda: jax.linear_transpose(jvp, x))
         return jvp, lambda v: transpose()(v.conj())[0].conj()
+
+
+@contextlib.contextmanager
+def _working_under(mesh: Mesh, users_mesh: Mesh | None) -> Iterator[None]:
+    token = _users_mesh.set(users_mesh)
+    try:
+        with jax.set_mesh(mesh):
+            yield
+    finally:
+        _users_mesh.reset(token)
 
 
 def _moved(array: Array, sharding: NamedSharding) -> Array:

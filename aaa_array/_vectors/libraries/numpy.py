@@ -24,16 +24,21 @@ class _NumPyRows(Rows):
     thread pools is several times slower than either.
     """
 
+    is_on_host = True
+
     def put(self, index: int, v: Array, scale: float = 1.0) -> None:
         if scale == 1.0:
             self.data[index] = v
         else:
             np.multiply(v, scale, out=self.data[index])
 
-    def dots(self, start: int, stop: int, v: Array) -> Host:
+    def inner(self, start: int, stop: int, v: Array) -> Host:
         space, block = self.space, self.data[start:stop]
         dots = block.dot(v.conj()).conj() if space.is_complex else block.dot(v)
-        return space.sum_ranks(dots.astype(space.host_dtype) if space.is_single else dots)
+        return dots.astype(space.host_dtype) if space.is_single else dots
+
+    def dots(self, start: int, stop: int, v: Array) -> Host:
+        return self.space.sum_ranks(self.inner(start, stop, v))
 
     def gram(self, start: int, stop: int, other: Rows, first: int, last: int) -> Host:
         total = np.zeros((stop - start, last - first), self.space.host_dtype)
@@ -60,11 +65,15 @@ class _NumPyRows(Rows):
 class _CompiledRows(_NumPyRows):
     """The same by the kernels, which leaves BLAS's threads asleep. BLAS is better at tall blocks."""
 
-    def dots(self, start: int, stop: int, v: Array) -> Host:
+    def __init__(self, space: Space, count: int) -> None:
+        super().__init__(space, count)
+        self.fusing = space if space.fuses else None
+
+    def inner(self, start: int, stop: int, v: Array) -> Host:
         space = self.space
         dots = np.empty(stop - start, space.host_dtype)
         space.kernels.gram(self.data[start:stop], np.ascontiguousarray(v, space.dtype), dots, space.threads)
-        return space.sum_ranks(dots)
+        return dots
 
     def gram(self, start: int, stop: int, other: Rows, first: int, last: int) -> Host:
         space = self.space
@@ -101,7 +110,13 @@ class _HostSparse(Sparse):
         super().__init__(space, matrix)
         matrix = self.matrix
         # A subclass may have its own product.
-        if space.kernels and self._dtype == space.dtype and type(matrix).__module__.startswith("scipy."):
+        is_square = matrix.shape[0] == matrix.shape[1]
+        if (
+            space.kernels
+            and is_square
+            and self._dtype == space.dtype
+            and type(matrix).__module__.startswith("scipy.")
+        ):
             matrix = matrix.tocsr()
             index = np.int32 if matrix.indptr.dtype == matrix.indices.dtype == np.int32 else np.int64
             self.fused = Fused(
@@ -117,6 +132,9 @@ class _HostSparse(Sparse):
             np.ascontiguousarray(v, space.dtype), image, space.threads, *self.fused.source()
         )
         return image
+
+    def diagonal(self) -> Array:
+        return self.space.cast(self.matrix.diagonal())
 
     def apply_precisely(self, v: Array) -> Array:
         return self.apply(v) if self.fused else super().apply_precisely(v)
@@ -171,8 +189,14 @@ class NumPySpace(Space):
             value.copy() if self.kernels and not (value.flags.c_contiguous and value.flags.aligned) else value
         )
 
+    def is_wide(self, dtype: Any) -> bool:
+        return dtype.itemsize > 2 if dtype.kind in "iu" else super().is_wide(dtype)
+
     def upload(self, values: Host) -> Array:
         return values.astype(self.dtype, copy=False)
+
+    def own(self, values: Host) -> Array:
+        return values
 
     def copy(self, v: Array) -> Array:
         return v.copy()

@@ -38,12 +38,14 @@ class _Gathering:
 class _Gathered(Sparse):
     """A SciPy matrix of the package's own making, whose products run on the device."""
 
-    def _prepared(self, matrix: Any) -> Any:
-        self.stored = matrix.nnz
-        return matrix.tocsr()
+    def __init__(self, space: Space, matrix: Any) -> None:
+        self.space, self.matrix, self.stored, self._dtype = space, matrix.tocsr(), matrix.nnz, space.dtype
 
-    def _is_wide(self, dtype: Any) -> bool:
-        return False
+    def diagonal(self) -> Array:
+        return self.space.upload(self.matrix.diagonal())
+
+    def to_dense(self) -> Array:
+        return self.space.upload(self.matrix.toarray())
 
     @cached_property
     def _forward(self) -> _Gathering:

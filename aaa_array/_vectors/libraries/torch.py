@@ -12,6 +12,7 @@ from ..arrays import Array, Host
 from ..matrices import Matrix, Sparse
 from ..rows import Rows
 from ..space import Function, Space
+from .hosted import HostedRows, can_host
 
 _TRANSFORMED = (
     "{} is being traced by torch.vmap, torch.func.grad or a like transform. The solver is a Python loop that "
@@ -25,12 +26,6 @@ class _TorchRows(Rows):
         """A tensor made in inference mode cannot be written outside it, and the block may outlive a call."""
         with torch.inference_mode(False):
             return super()._allocate()
-
-    def block(self, start: int, stop: int) -> Array:
-        return self.data[start:stop]
-
-    def put(self, index: int, v: Array, scale: float = 1.0) -> None:
-        self.data[index] = v if scale == 1.0 else v * scale
 
 
 def _csr(starts: Array, columns: Array, values: Array, shape: tuple[int, ...]) -> Array:
@@ -59,7 +54,7 @@ class _TorchSparse(Sparse):
         return self._with_values(matrix, lambda values: values.to(self._dtype))
 
     def _with_values(self, matrix: Any, function: Function) -> Any:
-        values = function(matrix.values()).resolve_conj()
+        values = function(matrix.values().detach()).resolve_conj()
         return _csr(matrix.crow_indices(), matrix.col_indices(), values, matrix.shape)
 
     def _sum(self, one: Any, other: Any) -> Any:
@@ -68,6 +63,9 @@ class _TorchSparse(Sparse):
     @cached_property
     def _transpose(self) -> Any:
         return self._prepared(self.matrix.to_sparse_coo().t())
+
+    def _positions(self) -> tuple[Array, Array]:
+        return self.matrix.to_sparse_coo()._indices().unbind()
 
     def to_dense(self) -> Array:
         return self.space.cast(self.matrix.to_dense())
@@ -98,11 +96,12 @@ def _recording(function: Callable[..., Any], *args: Any) -> Any:
 
 
 class TorchSpace(Space):
-    row_kind, dense_kind, sparse_kind = _TorchRows, Matrix, _TorchSparse
+    dense_kind, sparse_kind = Matrix, _TorchSparse
 
     def _configure(self, dtype: Any, size: int) -> None:
         super()._configure(dtype, size)
         self._device_type = self.device.type
+        self.row_kind = HostedRows if self._device_type == "cpu" and can_host(self) else _TorchRows
         self._may_autocast = self.is_single and torch.amp.is_autocast_available(self._device_type)
 
     @staticmethod
@@ -132,8 +131,9 @@ class TorchSpace(Space):
             return self.untraced(value, name).detach()
         return super().take_in(value, name)
 
-    def upload(self, values: Host) -> Array:
-        return torch.from_numpy(self.rounded(values)).to(self.device)
+    def own(self, values: Host) -> Array:
+        tensor = torch.from_numpy(values)
+        return tensor if self._device_type == "cpu" else tensor.to(self.device)
 
     def capacity(self) -> float:
         is_cuda = self._device_type == "cuda"
