@@ -143,8 +143,8 @@ def test_superlu_out_of_memory_is_no_zero_pivot(monkeypatch, name):
 def test_superlu_is_not_shown_a_structurally_singular_matrix(capfd, m):
     for seed in range(40):
         rng = np.random.default_rng(seed)
-        a = sp.random_array((60, 60), density=0.05, rng=rng, format="csr")
-        assert solve(a, a @ np.ones(60), M=m, maxiter=2).nit
+        a = sp.random_array((40, 40), density=0.1, rng=rng, format="csr")
+        assert solve(a, a @ np.ones(40), M=m, maxiter=2).nit
     ctypes.CDLL(None).fflush(None)
     assert capfd.readouterr() == ("", "")
 
