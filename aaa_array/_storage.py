@@ -16,8 +16,10 @@ from scipy.sparse.linalg import LinearOperator
 from ._driver.result import Result, Status
 from ._entry.export import export, operator_class
 from ._factors.lowrank import LowRank
+from ._preconditioners import format1
+from ._preconditioners.factorised import Factorised
+from ._preconditioners.multigrid import Cycle, Level
 from ._problem.operators import Caller, UserOperator
-from ._problem.preconditioners import Factorised, Multigrid
 from ._vectors import maps
 from ._vectors.arrays import Host
 from ._vectors.compiled import packed
@@ -26,7 +28,7 @@ from ._vectors.matrices import HostMatrix, Matrix, matrix_map
 from ._vectors.rows import Rows, allocate
 from ._vectors.space import Space
 
-FORMAT = 1
+FORMAT = 2
 _LOST = (
     "M cannot be pickled, so the stored inverse_jacobian cannot be applied; the rest of the result is whole"
 )
@@ -90,8 +92,10 @@ def _describe(linear: maps.Map) -> tuple[Any, ...]:
         case Matrix() | HostMatrix():
             return "dense", linear.matrix
         case Factorised():
-            return "factorised", _csr_arrays(linear.matrix), linear.level
-        case Multigrid():
+            return "factorised", _csr_arrays(linear.matrix), linear.recipe
+        case Cycle():
+            return "cycle", [[_plain(part.to_host()) for part in level if part] for level in linear.levels]
+        case format1.HostMultigrid():
             return "multigrid", _csr_arrays(linear.matrix)
         case UserOperator() if _can_pickle(linear.operator):
             return "user", linear.operator
@@ -120,10 +124,13 @@ def _rebuild(description: tuple[Any, ...], space: Space) -> maps.Map:
             return matrix_map(space, _csr(space, arrays))
         case "dense", matrix:
             return Matrix(space, matrix)
-        case "factorised", arrays, level:
-            return maps.Deferred(space, lambda: Factorised(space, _csr(space, arrays), level))
+        case "factorised", arrays, recipe:
+            recipe = format1.RECIPES[recipe] if isinstance(recipe, int) else recipe
+            return maps.Deferred(space, lambda: Factorised(space, _csr(space, arrays), recipe))
+        case "cycle", levels:
+            return Cycle(space, [Level(*map(_matrix, level)) for level in levels])
         case "multigrid", arrays:
-            return maps.Deferred(space, lambda: Multigrid(space, _csr(space, arrays)))
+            return format1.HostMultigrid(space, _csr(space, arrays))
         case "user", operator:
             return UserOperator(space, operator, "M", Caller(space))
     return maps.Functions(space, _refuse, _refuse)
@@ -143,6 +150,14 @@ def _can_pickle(thing: Any) -> bool:
 
 def _csr_arrays(matrix: Any) -> tuple[Host, Host, Host]:
     return matrix.data, matrix.indices, matrix.indptr
+
+
+def _plain(matrix: Any) -> Any:
+    return (_csr_arrays(matrix), matrix.shape) if scipy.sparse.issparse(matrix) else matrix
+
+
+def _matrix(plain: Any) -> Any:
+    return scipy.sparse.csr_array(*plain) if isinstance(plain, tuple) else plain
 
 
 def _csr(space: Space, arrays: tuple[Host, Host, Host]) -> Any:

@@ -36,7 +36,10 @@ def _problems() -> dict[str, tuple[Callable[[Any], Any], Any]]:
             _stencil(torch.exp, lambda u: torch.nn.functional.pad(u, (1, 1, 1, 1))),
             torch.asarray(problem.x0),
         ),
-        "JAX, stencil under `jit`": (jax.jit(_stencil(jnp.exp, lambda u: jnp.pad(u, 1))), jnp.zeros(_SIDE**2)),
+        "JAX, jitted stencil": (
+            jax.jit(_stencil(jnp.exp, lambda u: jnp.pad(u, 1))),
+            jnp.zeros(_SIDE**2),
+        ),
     }
 
 

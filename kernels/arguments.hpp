@@ -119,6 +119,15 @@ public:
     }
     Size height = 0;
 
+    // Exactly `length` indices of 64 bits, or as many as there are if that is negative.
+    int64_t* indices(Size& length, bool is_written = false) {
+        const Py_buffer& array = view(is_written);
+        require(is_index(array) && array.itemsize == 8, "bad type of indices");
+        require(length < 0 || array.len == 8 * length, "an array has the wrong length");
+        length = array.len / 8;
+        return static_cast<int64_t*>(array.buf);
+    }
+
     // Either a product, or None and then the rest of `Fused.source` in aaa_array/_vectors/compiled.py.
     template <class T>
     Source<T> source() {

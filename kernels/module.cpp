@@ -1,6 +1,7 @@
 // aaa_array._vectors._kernels: for each function, take the arguments, release the GIL and call its kernel.
 
 #include "arguments.hpp"
+#include "colouring.hpp"
 #include "memory.hpp"
 #include "pairs.hpp"
 #include "recurrence.hpp"
@@ -94,14 +95,16 @@ struct Mix {
     }
 };
 
-// (v, out, threads, *source)
+// (out, width, v, threads, *source). Only a plain matrix may have a width that is not its height.
 template <class T>
 struct Product {
     static PyObject* call(Arguments& args) {
-        const T* v = args.vector<const T>(args.n);
         T* out = args.vector<T>(args.n);
+        const Size width = args.integer();
+        const T* v = args.vector<const T>(width);
         const int threads = args.threads();
         const auto source = args.source<T>();
+        require(width == args.n || !(source.degree || source.matrix.right), "the matrix must be square");
         {
             const Released released;
             source.apply(Team(threads, args.n, source.weight()), v, 1, out, [](int, Size, Size) {});
@@ -251,11 +254,30 @@ struct Store {
     }
 };
 
+// (indptr, indices, colours) of a square CSC pattern
+PyObject* colour(Arguments& args) {
+    Size bounds = -1, stored = -1;
+    const int64_t *starts = args.indices(bounds), *rows = args.indices(stored);
+    require(bounds > 0 && starts[bounds - 1] <= stored, "indices is too short");
+    Size n = bounds - 1;
+    int64_t* colours = args.indices(n, true);
+    {
+        const Released released;
+        colour_columns(n, starts, rows, colours);
+    }
+    return none();
+}
+
 template <template <class> class Kernel>
+PyObject* for_dtype(Arguments& args) {
+    return args.dispatch([&](auto zero) { return Kernel<decltype(zero)>::call(args); });
+}
+
+template <PyObject* (*Call)(Arguments&)>
 PyObject* guarded(PyObject*, PyObject* const* given, Py_ssize_t count) {
     try {
         Arguments args(given, count);
-        return args.dispatch([&](auto zero) { return Kernel<decltype(zero)>::call(args); });
+        return Call(args);
     } catch (const PythonError&) {
     } catch (const std::bad_alloc&) {
         PyErr_NoMemory();
@@ -265,9 +287,9 @@ PyObject* guarded(PyObject*, PyObject* const* given, Py_ssize_t count) {
     return nullptr;
 }
 
-template <template <class> class Kernel>
+template <PyObject* (*Call)(Arguments&)>
 PyMethodDef method(const char* name) {
-    return {name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<Kernel>)), METH_FASTCALL,
+    return {name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<Call>)), METH_FASTCALL,
             nullptr};
 }
 
@@ -282,17 +304,18 @@ PyObject* instructions(PyObject*, PyObject* wanted) {
 }
 
 PyMethodDef methods[] = {
-    method<Dot>("dot"),
-    method<Gram>("gram"),
-    method<Combine>("combine"),
-    method<Mix>("mix"),
-    method<Product>("product"),
-    method<Extend>("extend"),
-    method<Recur>("recur"),
-    method<Stage>("stage"),
-    method<Absorb>("absorb"),
-    method<Fit>("fit"),
-    method<Store>("store"),
+    method<for_dtype<Dot>>("dot"),
+    method<for_dtype<Gram>>("gram"),
+    method<for_dtype<Combine>>("combine"),
+    method<for_dtype<Mix>>("mix"),
+    method<for_dtype<Product>>("product"),
+    method<for_dtype<Extend>>("extend"),
+    method<for_dtype<Recur>>("recur"),
+    method<for_dtype<Stage>>("stage"),
+    method<for_dtype<Absorb>>("absorb"),
+    method<for_dtype<Fit>>("fit"),
+    method<for_dtype<Store>>("store"),
+    method<colour>("colour"),
     {"instructions", instructions, METH_O, nullptr},
     {},
 };

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 
@@ -21,6 +22,20 @@ class ReductionsOnly:
     def Allreduce(self, *args):
         self.reductions += 1
         WORLD.Allreduce(*args)
+
+
+class CountingHalos(MPI.Intracomm):
+    """It counts the halos that are worked out, and notes the most entries that one exchange sends."""
+
+    halos = longest = 0
+
+    def Alltoall(self, *args):
+        self.halos += 1
+        super().Alltoall(*args)
+
+    def Alltoallv(self, sent, received):
+        self.longest = max(self.longest, len(sent[0]))
+        super().Alltoallv(sent, received)
 
 
 def distributed(function, mine):
@@ -96,6 +111,51 @@ def own_loop(mine, side):
     assert_allclose(part, x[mine], atol=1e-9)
 
 
+def own_rows(mine, side):
+    a, problem = gallery.convection_diffusion(side), gallery.bratu(side, 3.0)
+    b = np.random.default_rng(0).standard_normal(side**2)
+    for matrix in (a, gallery.poisson(side), a * (1 + 0.5j)):
+        alone = solve(matrix, b, rtol=1e-10).x
+        for m in (None, "auto", "jacobi", "ilu", "lu", "amg") if matrix is a else (None, "amg"):
+            result = solve(matrix[mine].tocoo(), b[mine], M=m, comm=WORLD)
+            agree(result)
+            assert result.success
+            assert_allclose(result.x, alone[mine], atol=1e-4)
+    adjoint = inverse(a[mine], M="ilu", comm=WORLD).H @ b[mine]
+    assert_allclose(distributed(a.T.dot, mine)(adjoint), b[mine], atol=1e-6)
+    single = solve(a[mine], b[mine].astype("f"), M=sp.eye_array(side**2, format="csr")[mine], comm=WORLD)
+    assert (single.success, single.x.dtype) == (True, "f")
+
+    comm, alone = CountingHalos(WORLD), root(problem.fun, problem.x0).x
+    fun, jac = distributed(problem.fun, mine), distributed(problem.jac, mine)
+    for m in (None, "auto", "amg"):
+        comm.halos = 0
+        result = root(fun, problem.x0[mine], jac=jac, M=m, comm=comm)
+        agree(result)
+        assert_allclose(result.x, alone[mine], atol=1e-6)
+        assert (result.success, comm.halos) == (True, 1)
+    assert comm.longest <= 2 * side
+
+
+def misfits(n=12):
+    """Whatever is wrong on the last rank alone raises on all."""
+    mine, is_last = np.array_split(np.arange(n), WORLD.size)[WORLD.rank], WORLD.rank == WORLD.size - 1
+    rows, b = sp.eye_array(n, format="csr")[mine], np.ones(len(mine))
+    broken = rows.copy()
+    broken.indices[0] = n
+    wrongs = [{"A": a} for a in (rows[1:], rows[:, 1:], rows[:, mine], rows.toarray(), broken, np.negative)]
+    wrongs += [{"x0": b[1:]}, {"b": np.ones((len(b), 2))}, {"b": b[:, None, None]}]
+    for wrong in wrongs:
+        with pytest.raises(ValueError, match=r"shape|another rank|malformed|columns"):
+            solve(**{"A": rows, "b": b, "x0": None} | (wrong if is_last else {}), comm=WORLD)
+    with pytest.raises(ValueError, match=r"shape|another rank"):
+        root(lambda x: x - 1, 0 * b, jac=lambda x: rows[int(is_last) :], comm=WORLD)
+    with pytest.raises(ValueError, match=r"size|another rank"):
+        root(lambda x: x[int(is_last) :], b, comm=WORLD)
+    with pytest.raises(ValueError, match="comm"):
+        root(np.cos, b, jac_sparsity=rows, comm=WORLD)
+
+
 def main():
     for side in (3, 8, 30):
         n = side**2
@@ -103,11 +163,12 @@ def main():
         empty = [0, 0, *uneven[2:]]  # rank 0 has no unknowns
         for cuts in (uneven, empty) if side == 3 else (empty,) if side == 8 else (uneven,):
             mine = slice(cuts[WORLD.rank], cuts[WORLD.rank + 1])
-            for check in (same_answers, own_loop) + (events_on_one_rank,) * (side < 30):
+            for check in (same_answers, own_rows, own_loop) + (events_on_one_rank,) * (side < 30):
                 check(mine, side)
-    for options in ({"M": "jacobi"}, {"method": "aaa-greedy"}, {"B0": np.eye(2)}, {"M": np.ones((2, 4))}):
+    for options in ({"method": "aaa-greedy"}, {"B0": np.eye(2)}, {"M": np.ones((2, 4))}):
         with pytest.raises(ValueError, match="comm"):
             solve(np.eye(2), np.ones(2), comm=WORLD, **options)
+    misfits()
     group = WORLD.Split(min(WORLD.rank, 1))
     for comm, word in (
         (MPI.COMM_NULL, "COMM_NULL"),

@@ -97,7 +97,7 @@ def test_the_product_equals_scipy(instructions, dtype, index):
     assert matrix.fused.indices is a.indices
     assert_close(matrix.apply(v), a @ v, dtype)
     weighed = compose(Diagonal(space, left), compose(matrix, Diagonal(space, right)))
-    space.kernels.product(v, image, 1, *weighed.fused.source())
+    space.kernels.product(image, n, v, 1, *weighed.fused.source())
     assert_close(image, left * (a @ (right * v)), dtype)
 
 

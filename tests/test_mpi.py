@@ -13,6 +13,7 @@ from .backends import PROJECT, need
 
 def mpiexec(ranks, *arguments):
     need("mpi4py")
+    need("pyamg")
     program = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     if program is None and not os.environ.get("AAA_REQUIRE_ALL"):
         pytest.skip("no mpiexec")

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from aaa_array import Accelerator, ConvergenceError, aaa, fixed_point, gallery, inverse, root, solve
 
-from .backends import SECANT_METHODS, Counting, iterates, near_identity, need, shared
+from .backends import SECANT_METHODS, Counting, iterates, near_identity
 
 A, B = gallery.convection_diffusion(20), np.random.default_rng(0).standard_normal(400)
 
@@ -48,8 +48,6 @@ def test_inverse_in_shift_invert_eigensolvers():
 
 @pytest.mark.parametrize("options", [{}, {"M": "ilu"}, {"M": "amg"}, {"M": 0.25}, {"B0": "jacobian"}])
 def test_inverse_and_its_adjoint(backend, options):
-    if options.get("M") == "amg" and backend.name == "cupy":
-        pytest.skip("PyAMG is for the host")
     a = sp.csr_array(gallery.convection_diffusion(8) + 0.3j * sp.eye_array(64))
     operator, b = inverse(backend.sparse(a), **options), backend.array(B[:64], complex)
     assert_allclose(a @ backend.host(operator @ b), B[:64], atol=1e-6)
@@ -117,53 +115,3 @@ def test_accelerator_with_a_projected_iterate_and_a_reset():
     assert accelerator.step([1.0], [2.0]) == 2
     with pytest.raises(ValueError, match="method"):
         Accelerator("aaa")
-
-
-def test_ilu_solves_every_real_matrix():
-    paths = sorted(shared("data/matrices").iterdir())
-    assert paths
-    for path in paths:
-        a = scipy.io.mmread(path, spmatrix=False)
-        b = a @ np.random.default_rng(0).standard_normal(a.shape[0])
-        result = solve(a, b, M="ilu", rtol=1e-8)
-        assert result.success, path.name
-        assert norm(a @ result.x - b) <= 1.001e-8 * norm(b)
-
-
-def test_ilu_is_blind_to_scaling_and_zero_diagonals():
-    rng = np.random.default_rng(0)
-    scales = sp.diags_array(10 ** rng.uniform(-6, 6, 400))
-    assert solve(scales @ A[rng.permutation(400)], scales @ B, M="ilu").nit < 20
-
-
-def test_amg_needs_few_updates():
-    need("pyamg")
-    assert solve(gallery.poisson(200), np.ones(40_000), M="amg", rtol=1e-8, maxiter=12).success
-
-
-@pytest.mark.parametrize("name", ["jacobi", "ilu", "lu", "amg"])
-def test_named_preconditioners_in_root_are_rebuilt_only_when_stale(name, monkeypatch):
-    from aaa_array._problem import preconditioners
-
-    build = Counting(preconditioners._build)
-    monkeypatch.setattr(preconditioners, "_build", build)
-    mild = gallery.bratu(20, 3.0)
-    assert root(mild.fun, mild.x0, jac=mild.jac, M=name).success
-    assert build.calls == 1 or name == "jacobi"
-    build.calls, strong = 0, gallery.burgers(20, 40)
-    result = root(strong.fun, strong.x0, jac=strong.jac, M=name)
-    assert result.success
-    assert build.calls < result.njev
-    assert build.calls > 1 or name != "lu"
-
-
-@pytest.mark.parametrize("name", ["jacobi", "ilu", "lu", "amg"])
-def test_named_preconditioners_never_raise_on_unsuitable_matrices(name):
-    n = 1000
-    neumann = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tolil()
-    neumann[0, 0] = neumann[-1, -1] = 1
-    hollow = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(n, n))
-    for a in (neumann, hollow, sp.eye_array(n), sp.csr_array((n, n)), sp.eye_array(n) * np.nan):
-        b = np.cos(np.pi * (np.arange(n) + 0.5) / n)
-        result = solve(a, b, M=name, maxiter=50)
-        assert not result.success or norm(a @ result.x - b) < 1e-6

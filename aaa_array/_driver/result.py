@@ -55,6 +55,8 @@ class Result:
         The iterations by kind: "secant", "tangent", "plain" or "jump".
     inverse_jacobian : LinearOperator
         The method's last model of J^-1, on flat vectors.
+    preconditioner : str or None
+        With `M` by name, the one that was last built: "jacobi", "amg", "ilu" or "lu".
     """
 
     x: Array
@@ -71,6 +73,7 @@ class Result:
     nvjp: int
     steps: dict[str, int]
     inverse_jacobian: Any
+    preconditioner: str | None = None
 
     def __repr__(self) -> str:
         counts = ", ".join(

@@ -9,15 +9,17 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from .._preconditioners.preconditioner import Preconditioner
 from .._problem.gate import Gate
 from .._problem.system import LinearSystem, OutOfEvaluations, Point, System
 from .._vectors.arrays import Array
 from .._vectors.maps import Map, Scaling
 from .examiner import Examiner, LinearExaminer
+from .messages import explain
 from .nonlinear_examiner import NonlinearExaminer
 from .progress import Progress
 from .result import Iterate, Result, Status
-from .verdict import WRONG_DERIVATIVE, Ending, Evidence, verdict
+from .verdict import Ending, Evidence, verdict
 
 # Moves without this much gain on the best residual are idle.
 _LEAST_GAIN = 0.999
@@ -63,6 +65,7 @@ class Run:
         self._unsaved: Callable[[], Array] | None = None
         self._record, self._idle = start.norm, 0
         self.is_derivative_wrong = False
+        self.preconditioner: Preconditioner | None = None
         self._progress: Progress | None = None
 
     @property
@@ -199,14 +202,13 @@ class Run:
     def _result(self, ending: Ending, point: Point | None, export: Callable[[Map], Any]) -> Result:
         system, success = self.system, ending.status is Status.CONVERGED
         point = point if point and success else self.gate.best
-        message = ending.message
-        if self.is_derivative_wrong:
-            message = WRONG_DERIVATIVE if ending is Ending.STALLED else f"{message} {WRONG_DERIVATIVE}"
+        rung = self.preconditioner and self.preconditioner.rung
         return Result(
             x=system.to_user(point.x),
             success=success,
             status=ending.status,
-            message=message,
+            message=explain(ending, system, self.preconditioner, self.is_derivative_wrong),
+            preconditioner=rung.name if rung else None,
             fun=system.to_user(point.f),
             residual_norm=point.norm,
             history=np.array(self.history),

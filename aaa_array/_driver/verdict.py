@@ -58,12 +58,6 @@ class Ending(enum.Enum):
         self.status, self.message = status, message
 
 
-WRONG_DERIVATIVE = (
-    "The product with jac or jvp disagrees with a difference of the function, so the derivative looks wrong. "
-    "Check it, or leave it out. In fixed_point it is that of func, not of x - func."
-)
-
-
 class Evidence(NamedTuple):
     """What is known of an evaluated point. Whatever was not looked at counts against it."""
 

@@ -11,9 +11,10 @@ from .._methods.linear.pace import Pace
 from .._methods.published.paper import DENSE_LIMIT, PaperMethod, require_dense
 from .._methods.published.rivals import run_secant
 from .._methods.secant import model as secant_model
+from .._preconditioners.factorised import inverted
+from .._preconditioners.preconditioner import Preconditioner
 from .._problem.derivatives import jacobian_at
 from .._problem.operators import Caller, as_map
-from .._problem.preconditioners import Preconditioner, inverted
 from .._vectors.maps import Map, Scaling
 from .._vectors.matrices import matrix_map
 from .._vectors.rows import require_room
@@ -26,6 +27,8 @@ _CACHED_MEMORY, _LARGE_MEMORY = 40, 24
 _WORKING_VECTORS = 12
 # Up to this n, all of J takes 5 MB and a fraction of a second to factorise, so the memory may reach n.
 _WHOLE_SIZE = 800
+# The whole linear solves that a nonlinear run amounts to, and that are expected of `inverse(A)`.
+FEW_SOLVES, MANY_SOLVES = 2, 10
 
 
 def memory_limit(options: Options, n: int) -> int:
@@ -50,10 +53,12 @@ def check_feasible(options: Options, space: Space) -> None:
     require_room(space, vectors + _WORKING_VECTORS, f"memory={options.memory or limit}", side)
 
 
-def given_preconditioner(options: Options, space: Space, call: Caller) -> Preconditioner:
-    """M, or the inverse of B0, as far as either is known before J is."""
+def given_preconditioner(options: Options, space: Space, call: Caller, solves: float) -> Preconditioner:
+    """M, or the inverse of B0, as far as either is known before J is. It is to serve about `solves`."""
     if isinstance(options.M, str):
-        return Preconditioner(Scaling(space), options.M)
+        # The other methods never move on to a stronger M, and need many more updates with a weak one.
+        solves = solves if isinstance(options.method, methods.AAA) else MANY_SOLVES**2
+        return Preconditioner(Scaling(space), options.M, solves=solves)
     if options.M is not None:
         return Preconditioner(as_map(options.M, space, "M", call))
     if options.B0 is None or isinstance(options.B0, str):
@@ -73,7 +78,7 @@ def _finish_preconditioner(options: Options, given: Preconditioner, run: Run) ->
     """Bring it into the run's space, and form B0 = J(x0) if asked. A singular J(x0) leaves B0 = I."""
     system = run.system
     if isinstance(options.B0, str) and given.start_model is None:
-        start: Map = jacobian_at(run.gate, run.start)
+        start: Map = jacobian_at(run.gate, run.start).stand_in()
         if not start.entries:
             require_dense(run.space.total, 'B0="jacobian" needs the entries of J')
             start = matrix_map(run.space, start.to_dense())
@@ -84,13 +89,14 @@ def _finish_preconditioner(options: Options, given: Preconditioner, run: Run) ->
     if system.space is system.user_space:
         return given
     start_model = given.start_model and system.inward(given.start_model)
-    return Preconditioner(system.inward(given.current), given.name, start_model)
+    return Preconditioner(system.inward(given.current), given.name, start_model, given.solves)
 
 
 def nonlinear_method(options: Options, given: Preconditioner) -> Callable[[Run], None]:
     def method(run: Run) -> None:
         settings, n, guarded = options.method, run.space.total, options.safeguard
         preconditioner, limit = _finish_preconditioner(options, given, run), memory_limit(options, n)
+        run.preconditioner = preconditioner
         if isinstance(settings, methods.AAA) and guarded:
             Schedule(run, preconditioner, limit, settings.secant_steps).solve()
         elif isinstance(settings, methods.AAA):
@@ -120,6 +126,7 @@ def linear_method(options: Options, given: Preconditioner, is_reused: bool) -> C
         if not kept:
             preconditioner = _finish_preconditioner(options, given, run)
             kept.append(LinearMethod(preconditioner, memory_limit(options, n), make_pace, options.safeguard))
+        run.preconditioner = kept[0].preconditioner
         kept[0](run)
 
     return method

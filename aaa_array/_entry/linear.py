@@ -10,8 +10,8 @@ import numpy as np
 
 from .._driver.result import Result, Status
 from .._driver.run import Run
+from .._preconditioners.preconditioner import Preconditioner
 from .._problem.operators import Caller, as_map
-from .._problem.preconditioners import Preconditioner
 from .._problem.system import Counts, LinearSystem, Point
 from .._vectors.arrays import Array, is_complex
 from .._vectors.libraries import as_array
@@ -25,7 +25,8 @@ from .options import Callback, Options, Seed, Settings, space_of
 class LinearSolver:
     """One matrix, prepared once. It turns complex for good when it meets complex values."""
 
-    def __init__(self, a: Any, space: Space, options: Options, is_reused: bool) -> None:
+    def __init__(self, a: Any, space: Space, options: Options, solves: int) -> None:
+        self._solves, is_reused = solves, solves > 1
         self._a, self._options, self._is_reused, self._call = a, options, is_reused, Caller(space)
         with space.working():
             try:
@@ -37,10 +38,11 @@ class LinearSolver:
         options = self._options
         check_feasible(options, space)
         self.space, self.matrix = space, as_map(self._a, space, "A", self._call)
-        if (isinstance(options.M, str) or isinstance(options.B0, str)) and not self.matrix.entries:
+        is_named = isinstance(options.B0, str) or (isinstance(options.M, str) and options.M != "auto")
+        if is_named and space.any_rank(not self.matrix.entries):
             name = "M" if options.B0 is None else "B0"
             raise TypeError(f"{name} by name is built from A, which must then be a dense or sparse matrix")
-        self._given = given_preconditioner(options, space, self._call)
+        self._given = given_preconditioner(options, space, self._call, self._solves)
         self._method = linear_method(options, self._given, self._is_reused)
 
     def adjoint(self) -> "LinearSolver":
@@ -48,7 +50,7 @@ class LinearSolver:
         other, given = copy.copy(self), self._given
         other.matrix = Adjoint(self.matrix)
         if given.name:
-            preconditioner = Preconditioner(Scaling(self.space), given.name)
+            preconditioner = Preconditioner(Scaling(self.space), given.name, solves=given.solves)
         else:
             m = given.current if is_identity(given.current) else Adjoint(given.current)
             preconditioner = Preconditioner(m, start_model=given.start_model and Adjoint(given.start_model))
@@ -57,7 +59,7 @@ class LinearSolver:
 
     def reread(self) -> None:
         """The kernels hold the arrays that A had, and the user may have given it new ones since."""
-        if self.matrix.fused and self._a.format in ("csr", "csc"):
+        if not self.space.any_rank(not (self.matrix.fused and self._a.format in ("csr", "csc"))):
             self.matrix = as_map(self._a, self.space, "A", self._call)
 
     def halt(self) -> None:
@@ -113,14 +115,15 @@ def solve(
     Parameters
     ----------
     A : matrix, LinearOperator or callable
-        Dense or sparse, of the library of `b`; or a function ``v -> A v``.
+        Dense or sparse, of the library of `b`; or a function ``v -> A v``. With `comm` it may be this
+        rank's rows of a SciPy sparse matrix.
     b : array
         Of shape (n,), or (n, k) for k right-hand sides. These are solved in turn, each starting with the
         slow modes of the last, and each held to the tolerance and to `maxiter` on its own.
     x0 : array, optional
         The start, shaped like `b`; zero by default.
     M : operator or str, optional
-        An approximation to A^-1, or "jacobi", "ilu", "lu" or "amg".
+        An approximation to A^-1, or one built from `A`: "auto", "jacobi", "amg", "ilu" or "lu".
     rtol, atol : float, optional
         Success means an evaluated ``|A x - b| <= max(atol, rtol * |b|)``. If one is given the other is 0.
         If neither is, `rtol` is sqrt(eps), and with `A` as a matrix each equation must also hold on its own
@@ -148,21 +151,30 @@ def solve(
     )
     b = as_array(b, "b")
     shape = tuple(b.shape)
-    if len(shape) > 2 or 0 in shape[1:]:
-        raise ValueError(f"b must have shape (n,) or (n, k) with k at least 1, not {shape}")
     b, space = space_of(b, "b", comm, shape[0] if shape else 1)
     columns = shape[1] if len(shape) == 2 else 1
-    if x0 is not None:
-        x0 = as_array(x0, "x0")
-        space.check_library(x0, "x0")
-        if math.prod(x0.shape) != math.prod(shape) or (columns > 1 and tuple(x0.shape) != shape):
-            raise ValueError(f"x0 has shape {tuple(x0.shape)}, but b has shape {shape}")
-        if space.any_rank(is_complex(x0.dtype)):
-            space = space.retyped(complex_=True)
-    solver = LinearSolver(A, space, options, is_reused=columns > 1)
+    with space.together():
+        x0 = _checked_start(x0, shape, space)
+    if space.any_rank(columns < space.max_ranks(np.array([columns]))[0]):
+        raise ValueError("b must have the same number of columns on every rank of comm")
+    if space.any_rank(x0 is not None and is_complex(x0.dtype)):
+        space = space.retyped(complex_=True)
+    solver = LinearSolver(A, space, options, columns)
     if columns == 1:
         return solver.solve(b, x0, shape)
     return _solve_columns(solver, b, x0)
+
+
+def _checked_start(x0: Any, shape: tuple[int, ...], space: Space) -> Array | None:
+    if len(shape) > 2 or 0 in shape[1:]:
+        raise ValueError(f"b must have shape (n,) or (n, k) with k at least 1, not {shape}")
+    if x0 is None:
+        return None
+    x0 = as_array(x0, "x0")
+    space.check_library(x0, "x0")
+    if math.prod(x0.shape) != math.prod(shape) or (math.prod(shape[1:]) > 1 and tuple(x0.shape) != shape):
+        raise ValueError(f"x0 has shape {tuple(x0.shape)}, but b has shape {shape}")
+    return x0
 
 
 def _solve_columns(solver: LinearSolver, b: Array, x0: Array | None) -> Result:

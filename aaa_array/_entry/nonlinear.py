@@ -1,5 +1,6 @@
 """`root` and `fixed_point`."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +12,11 @@ from .._methods.published.paper import require_dense
 from .._problem.differences import is_holomorphic
 from .._problem.gate import Gate
 from .._problem.operators import Caller
+from .._problem.sparsity import read_pattern
 from .._problem.system import Counts, Equations, System
 from .._vectors.arrays import Array
 from .._vectors.space import NeedsComplex, Space
-from .assembly import check_feasible, given_preconditioner, nonlinear_method
+from .assembly import FEW_SOLVES, check_feasible, given_preconditioner, nonlinear_method
 from .export import export
 from .options import Callback, Options, Seed, Settings, check_callable, space_of
 
@@ -31,6 +33,7 @@ def root(
     jac: Callable[..., Any] | str | None = None,
     jvp: Callable[..., Any] | None = None,
     vjp: Callable[..., Any] | None = None,
+    jac_sparsity: Any = None,
     M: Any = None,
     B0: Any = None,
     memory: int | None = None,
@@ -65,9 +68,12 @@ def root(
         vectors. "autodiff" is for torch and JAX. By default, differences of F stand in.
     jvp, vjp : callable, optional
         ``jvp(x, v, *args)`` is J v and ``vjp(x, v, *args)`` is J^H v, with `v` shaped like `x`.
+    jac_sparsity : matrix, optional
+        Where J may be nonzero, as in `scipy.optimize.least_squares`. J is then formed from a few
+        differences. It is ignored if `jac` is callable.
     M : operator or str, optional
         An approximation to J^-1: any form that `jac` may return, an earlier `inverse_jacobian`, or
-        "jacobi", "ilu", "lu" or "amg", built from `jac`.
+        one built from `jac` or `jac_sparsity`: "auto", "jacobi", "amg", "ilu" or "lu".
     B0 : number, matrix or "jacobian", optional
         The starting model of J, in place of `M`.
     memory : int, optional
@@ -105,7 +111,7 @@ def root(
     options = Options(
         method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm
     )
-    return _solve(_equations(fun, "fun", args, jac, jvp, vjp), x0, options)
+    return _solve(_equations(fun, "fun", args, jac, jvp, vjp), jac_sparsity, x0, options)
 
 
 def fixed_point(
@@ -117,6 +123,7 @@ def fixed_point(
     jac: Callable[..., Any] | str | None = None,
     jvp: Callable[..., Any] | None = None,
     vjp: Callable[..., Any] | None = None,
+    jac_sparsity: Any = None,
     M: Any = None,
     B0: Any = None,
     memory: int | None = None,
@@ -132,9 +139,9 @@ def fixed_point(
 ) -> Result:
     """Solve x = func(x).
 
-    The options and the cost are those of `root` for F(x) = x - func(x). `jac`, `jvp` and `vjp` are
-    derivatives of `func`; `M`, `B0` and the result refer to F. Without `M`, steps are steered away from
-    fixed points that repel plain iteration, and keep the linear totals that `func` keeps.
+    The options and the cost are those of `root` for F(x) = x - func(x). `jac`, `jvp`, `vjp` and
+    `jac_sparsity` describe `func`; `M`, `B0` and the result refer to F. Without `M`, steps are steered
+    away from fixed points that repel plain iteration, and keep the linear totals that `func` keeps.
 
     Examples
     --------
@@ -146,7 +153,7 @@ def fixed_point(
     options = Options(
         method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm
     )
-    return _solve(_equations(func, "func", args, jac, jvp, vjp), x0, options)
+    return _solve(_equations(func, "func", args, jac, jvp, vjp), jac_sparsity, x0, options)
 
 
 def _equations(fun: Any, name: str, args: Any, jac: Any, jvp: Any, vjp: Any) -> Equations:
@@ -163,17 +170,26 @@ def _equations(fun: Any, name: str, args: Any, jac: Any, jvp: Any, vjp: Any) -> 
 def _check_derivatives(equations: Equations, options: Options, space: Space) -> None:
     if equations.jac == "autodiff" and (space.linearise is None or space.comm):
         raise ValueError('jac="autodiff" needs x0 to be a torch or JAX array, and cannot be used with comm')
-    if isinstance(options.M, str) and not callable(equations.jac):
-        raise ValueError(f'M="{options.M}" is built from jac, which must return a dense or sparse matrix')
-    if isinstance(options.B0, str) and not callable(equations.jac):
+    has_entries = callable(equations.jac) or equations.pattern is not None
+    if isinstance(options.M, str) and not has_entries:
+        if options.M != "auto":
+            raise ValueError(
+                f'M="{options.M}" is built from jac_sparsity, or from a jac that returns a matrix'
+            )
+        options.M = None
+    if isinstance(options.B0, str) and not has_entries:
         require_dense(space.total, 'B0="jacobian" needs the entries of J')
     is_paper = isinstance(options.method, methods.AAAGreedy | methods.AAARandom)
-    if is_paper and equations.jac is None and equations.vjp is None:
+    if is_paper and equations.jac is None and equations.vjp is None and not has_entries:
         require_dense(space.total, "This method needs products with J^H")
 
 
-def _solve(equations: Equations, x0: Any, options: Options) -> Result:
+def _solve(equations: Equations, pattern: Any, x0: Any, options: Options) -> Result:
     x0, space = space_of(x0, "x0", options.comm)
+    if pattern is not None and not callable(equations.jac):
+        if space.comm:
+            raise ValueError("jac_sparsity cannot be used with comm; let jac return this rank's rows")
+        equations = dataclasses.replace(equations, pattern=read_pattern(pattern, space.size))
     _check_derivatives(equations, options, space)
     given = tuple(x0.shape), Caller(space), Counts(), options.maxfev or math.inf
     with space.working():
@@ -187,7 +203,7 @@ def _solve(equations: Equations, x0: Any, options: Options) -> Result:
 def _run(system: System, x0: Array, options: Options) -> Result:
     space = system.space
     check_feasible(options, space)
-    preconditioner = given_preconditioner(options, space, system.call)
+    preconditioner = given_preconditioner(options, space, system.call, FEW_SOLVES)
     start = system.evaluate(space.copy(space.adopt(x0, "x0")))
     controls = options.controls(_DEFAULT_MAXITER)
     # A matrix from jac is complex-linear by its nature, and so are the methods as published.

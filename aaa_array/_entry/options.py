@@ -12,7 +12,7 @@ import numpy as np
 from .. import methods
 from .._driver.result import Iterate
 from .._driver.run import Controls
-from .._problem.preconditioners import NAMES
+from .._preconditioners.ladder import NAMES
 from .._vectors.arrays import Array
 from .._vectors.libraries import as_array, as_number, new_space, working_dtype
 from .._vectors.space import Space
@@ -134,11 +134,8 @@ class Options:
             raise ValueError(
                 "comm cannot distribute the methods aaa-greedy and aaa-random; use another method"
             )
-        if isinstance(self.M, str) or not isinstance(as_number(self.B0, "B0"), numbers.Number | None):
-            raise ValueError(
-                "comm cannot distribute a named M or a matrix B0, which need all of J. "
-                "Pass M as an operator on this rank's slice."
-            )
+        if not isinstance(as_number(self.B0, "B0"), numbers.Number | None):
+            raise ValueError("comm cannot distribute a matrix B0, which needs all of J. Pass M instead.")
 
     def controls(self, default_maxiter: int) -> Controls:
         maxiter = default_maxiter if self.maxiter is None else self.maxiter

@@ -12,6 +12,7 @@ from .._vectors.arrays import Array
 from .._vectors.libraries import as_array, is_sparse, new_space, vector_like, working_dtype
 from .._vectors.maps import Map
 from .._vectors.space import Space
+from .assembly import MANY_SOLVES
 from .export import export
 from .linear import LinearSolver, solve
 from .options import Options, check_callable, space_of
@@ -88,7 +89,7 @@ class _Inverse(Map):
     """Each product is a solve. The adjoint has a solver and slow modes of its own."""
 
     def __init__(self, a: Any, space: Space, options: Options) -> None:
-        self._solvers = {False: LinearSolver(a, space, options, is_reused=True)}
+        self._solvers = {False: LinearSolver(a, space, options, MANY_SOLVES)}
         super().__init__(self._solvers[False].space)
         self._lock, self._outside = threading.RLock(), space.for_user(operator.call)
 

@@ -12,6 +12,7 @@ from .._vectors.maps import Functions, IdentityMinus, Map
 from .differences import Differences, difference_matrix
 from .gate import STRAIGHT, Gate
 from .operators import as_map
+from .sparsity import Sparsity
 from .system import Counts, LinearSystem, Point, System
 
 
@@ -51,15 +52,41 @@ def jacobian_at(gate: Gate, point: Point, unit_directions: bool = False) -> Map:
     if isinstance(system, LinearSystem):
         return _Counted(system.matrix, system.counts)
     if system.has_derivative:
-        return _given(system, point.x)
-    adjoint = _given(system, point.x).adjoint if system.equations.vjp else None
-    return Functions(system.space, Differences(gate, point, unit_directions), adjoint)
+        products = _given(system, point.x)
+    else:
+        adjoint = _given(system, point.x).adjoint if system.equations.vjp else None
+        products = Functions(system.space, Differences(gate, point, unit_directions), adjoint)
+    return products if system.equations.pattern is None else _with_pattern(gate, point, products)
+
+
+class _Guided(Functions):
+    """Products with J, and a sparse matrix near it that is formed only if M is to be built."""
+
+    def __init__(self, products: Map, form: Callable[[], Map]) -> None:
+        super().__init__(products.space, products.apply, products.adjoint)
+        self._form = form
+
+    def stand_in(self) -> Map:
+        return self._form()
+
+
+def _with_pattern(gate: Gate, point: Point, products: Map) -> Map:
+    system, space = gate.system, gate.space
+    if system.sparsity is None:
+        system.sparsity = Sparsity(system.equations.pattern, space, system.equations.is_fixed_point)
+    sparsity = system.sparsity
+    if system.has_derivative:
+        return _Guided(products, lambda: sparsity.matrix(products.apply, space.zeros() + 1))
+    if not sparsity.is_whole:
+        return _Guided(products, lambda: sparsity.differences(gate, point))
+    matrix = sparsity.differences(gate, point)
+    return _Counted(matrix, system.counts) if sparsity.is_whole else _Guided(products, lambda: matrix)
 
 
 def host_jacobian(gate: Gate, point: Point, typical: Host) -> Host:
     """All of a small J. Differences also stand in where the given one is not finite."""
     space = gate.space
-    if gate.system.has_derivative:
+    if gate.system.has_derivative or gate.system.forms_matrix:
         given = jacobian_at(gate, point)
         if given.entries and space.comm is None:
             entries = given.to_host()

@@ -104,9 +104,17 @@ class Gate:
 
     # Differences
 
+    @property
+    def relative_width(self) -> float:
+        """The share of x at which a difference has like errors from noise and from curvature."""
+        return math.sqrt(self.precision) * self._narrowing
+
     def width(self, point: Point) -> float:
-        """The length of a difference at which its errors from noise and from curvature are alike."""
-        return math.sqrt(self.precision) * self._narrowing * self.size(point)
+        return self.relative_width * self.size(point)
+
+    def typical_entry(self, point: Point) -> float:
+        """Of D^-1 x."""
+        return max(self.size(point) / math.sqrt(self.space.total), min(self._typical, 1.0))
 
     def is_resolved(self, change: Array, residual: Array) -> Array:
         """Whether a difference of F has kept a quarter of its digits."""

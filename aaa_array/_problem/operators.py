@@ -1,13 +1,16 @@
 """Any form of a linear operator that a user may give, as a map."""
 
+import numbers
 import operator as builtin
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._vectors.arrays import Array
+from .._vectors.distributed import RowBlock
 from .._vectors.libraries import as_number, is_linear_operator, is_sparse
 from .._vectors.maps import Map, Scaling
 from .._vectors.matrices import check_structure, matrix_map
@@ -59,26 +62,45 @@ def is_operator(value: Any) -> bool:
 
 
 def as_map(value: Any, space: Space, name: str, call: Caller) -> Map:
-    """A number, a dense or sparse matrix, a LinearOperator or a callable."""
+    """A number, a dense or sparse matrix, a LinearOperator or a callable; or with comm, this rank's rows."""
+    with space.together():
+        value = _checked(value, space, name)
+    shape = tuple(getattr(value, "shape", ()))
+    is_rows = space.any_rank(len(shape) == 2 and shape[0] != shape[1])
+    if is_rows and space.any_rank(not _is_rows(value, space)):
+        raise ValueError(
+            f"{name} has shape {shape}. With comm, either every rank passes its rows or none does."
+        )
+    if isinstance(value, numbers.Number):
+        space.check_field(np.asarray(value).dtype, name)
+        return Scaling(space, value)  # type: ignore[arg-type]
+    space.check_field(getattr(value, "dtype", None), name)
+    if is_rows:
+        return RowBlock(space, value, name)
+    return UserOperator(space, value, name, call) if is_operator(value) else matrix_map(space, value)
+
+
+def _checked(value: Any, space: Space, name: str) -> Any:
     value = as_number(value, name) if space.total > 1 else value
     if isinstance(value, int | float | complex | np.number) and not isinstance(value, bool):
-        space.check_field(np.asarray(value).dtype, name)
-        return Scaling(space, complex(value) if np.iscomplexobj(value) else complex(value).real)
+        return complex(value) if np.iscomplexobj(value) else complex(value).real
     if is_operator(value):
         if _is_tied_to_a_library(value):
             space.check_library(value, name)
-        _check_shape(getattr(value, "shape", None), space, name)
-        space.check_field(getattr(value, "dtype", None), name)
-        return UserOperator(space, value, name, call)
-    if not is_sparse(value):
+    elif is_sparse(value):
+        space.check_library(value, name)
+    else:
         value = space.take_in(value, name)
         if (value.ndim != 2 or space.size == 1) and np.prod(tuple(value.shape)) == space.size**2:
             value = space.xp.reshape(value, (space.size, space.size))
-    space.check_library(value, name)
-    _check_shape(value.shape, space, name)
-    space.check_field(value.dtype, name)
+    if not _is_rows(value, space):
+        _check_shape(getattr(value, "shape", None), space, name)
     check_structure(value, name)
-    return matrix_map(space, value)
+    return value
+
+
+def _is_rows(value: Any, space: Space) -> bool:
+    return scipy.sparse.issparse(value) and value.shape == (space.size, space.total)
 
 
 def _is_tied_to_a_library(operator: Any) -> bool:
@@ -91,5 +113,7 @@ def _is_tied_to_a_library(operator: Any) -> bool:
 def _check_shape(shape: Any, space: Space, name: str) -> None:
     if shape is None or tuple(shape) == (space.size, space.size):
         return
-    local = " With comm, it must map this rank's slice to this rank's slice." if space.comm else ""
+    local = (
+        f" With comm, a SciPy sparse matrix may also be {space.size} by {space.total}." if space.comm else ""
+    )
     raise ValueError(f"{name} has shape {tuple(shape)}, but must be {space.size} by {space.size}.{local}")

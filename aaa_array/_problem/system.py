@@ -1,5 +1,6 @@
 """F(x) = 0 on flat vectors, with every call of the user's code counted and insulated."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ from .._vectors.arrays import Array, is_complex
 from .._vectors.maps import Map, OnParts, OnWhole, join_parts, split_parts
 from .._vectors.space import NeedsComplex, Space
 from .operators import Caller
+
+_APART = contextlib.nullcontext()
 
 
 class Point(NamedTuple):
@@ -48,6 +51,7 @@ class Equations:
     jvp: Callable[..., Any] | None = None
     vjp: Callable[..., Any] | None = None
     is_fixed_point: bool = False
+    pattern: Any = None  # of the Jacobian, as a SciPy matrix
 
 
 class System:
@@ -73,7 +77,15 @@ class System:
         self._first_value = first_value  # of the function, if it is known already
         self._is_started = False
         self.has_derivative = equations.jac is not None or equations.jvp is not None
+        self.sparsity: Any = None  # made from the pattern at its first use
         self._name = "the result of func" if equations.is_fixed_point else "the result of fun"
+
+    @property
+    def forms_matrix(self) -> bool:
+        """Whether J comes whole, at a cost that makes it worth keeping for a step or two."""
+        if self.equations.pattern is None or self.has_derivative:
+            return callable(self.equations.jac)
+        return self.sparsity is None or self.sparsity.is_whole
 
     def to_user(self, v: Array) -> Array:
         """A vector in the user's shape. It may share its buffer with v."""
@@ -99,7 +111,9 @@ class System:
         value, self._first_value = self._first_value, None
         if value is None:
             given = x if is_spare and not self.equations.is_fixed_point else self.space.copy(x)
-            value = user.receive(self.call_fun(self.to_user(given)), self._name)
+            value = self.call_fun(self.to_user(given))
+            with _APART if self._is_started else user.together():
+                value = user.receive(value, self._name)
         turned_complex = value.dtype != user.dtype and not user.is_complex and is_complex(value.dtype)
         is_first, self._is_started = not self._is_started, True
         if is_first and not user.is_complex and user.any_rank(turned_complex):

@@ -45,6 +45,18 @@ class Map:
         """The entries on the device as a `Sparse`, when `entries` is "sparse"."""
         raise NotImplementedError
 
+    def to_matrix(self) -> Any:
+        """The entries on the device as a `Matrix`, when `entries` is set. With comm, this rank's block."""
+        return (
+            self.to_sparse()
+            if self.entries == "sparse"
+            else self.space.dense_kind(self.space, self.to_dense())
+        )
+
+    def stand_in(self) -> "Map":
+        """The map to build a preconditioner from."""
+        return self
+
     def to_dense(self) -> Array:
         """The entries on the device; from one product a column, if they are not held."""
         space = self.space

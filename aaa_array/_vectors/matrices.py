@@ -4,7 +4,6 @@ import copy
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import scipy.sparse
 
 from .arrays import Array, Host
@@ -56,6 +55,10 @@ class Matrix(Map):
     def to_dense(self) -> Array:
         return self.space.cast(self.matrix)
 
+    def own_block(self) -> "Matrix":
+        """The same matrix, on this rank alone."""
+        return type(self)(self.space.among(None), self.matrix)
+
 
 class Sparse(Matrix):
     """A sparse matrix with SciPy's interface. Those without it override what differs."""
@@ -87,6 +90,10 @@ class Sparse(Matrix):
 
     def magnitudes(self) -> "Sparse":
         return type(self)(self.space, self._with_values(self.matrix, abs))
+
+    def refilled(self, values: Array) -> "Sparse":
+        """The same pattern with other values, in the order of those that it was uploaded with."""
+        return type(self)(self.space, self._with_values(self.matrix, lambda _: values))
 
     def hermitian_transpose(self) -> "Sparse":
         return type(self)(self.space, self._with_values(self._transpose, lambda values: values.conj()))
@@ -131,6 +138,11 @@ def matrix_map(space: Space, matrix: Any) -> Matrix:
     return (space.sparse_kind if space.is_sparse(matrix) else space.dense_kind)(space, matrix)
 
 
+def host_csr(linear: Map) -> Any:
+    """A copy of the entries as a canonical SciPy matrix, in double precision."""
+    return scipy.sparse.csr_array(linear.to_host(), dtype=linear.space.host_dtype)
+
+
 def diagonal_of(linear: Map) -> Array:
     """On the device, for a map that holds its entries."""
     if linear.entries == "sparse":
@@ -152,15 +164,16 @@ def check_structure(matrix: Any, name: str) -> None:
         return
     fault = None
     if matrix.format == "coo":
-        indices, size = np.concatenate((matrix.row, matrix.col)), matrix.shape[0]
+        indices, size = matrix.col, matrix.shape[1]
+        if matrix.nnz and not 0 <= matrix.row.min() <= matrix.row.max() < matrix.shape[0]:
+            indices, size = matrix.row, matrix.shape[0]
     elif matrix.format in ("csr", "csc", "bsr"):
         height, width = getattr(matrix, "blocksize", (1, 1))
-        starts, size = matrix.indptr, matrix.shape[0] // width
+        major, minor = matrix.shape[:: -1 if matrix.format == "csc" else 1]
+        starts, size = matrix.indptr, minor // width
         if starts.dtype.kind not in "iu" or matrix.indices.dtype.kind not in "iu":
             fault = "indptr and indices must hold integers"
-        elif (
-            starts.shape != (matrix.shape[0] // height + 1,) or starts[0] or (starts[1:] < starts[:-1]).any()
-        ):
+        elif starts.shape != (major // height + 1,) or starts[0] or (starts[1:] < starts[:-1]).any():
             fault = "indptr must rise from 0, with one entry more than the matrix has rows"
         elif starts[-1] > min(len(matrix.indices), len(matrix.data)):
             fault = "indptr points beyond indices or data"

@@ -3,19 +3,21 @@
 This is what the Array API standard allows. A subclass in `libraries` holds each library's special cases.
 """
 
+import contextlib
 import copy
 import math
-import os
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import array_api_compat as compat
 import numpy as np
 
 from .arrays import Array, Host, first_foreign, host_array, is_complex, library, optional_module
+from .machine import host_memory
 
 Function = Callable[[Array], Array]
+# The kinds of error that the other ranks repeat.
+_SHARED = ValueError, TypeError, ImportError, MemoryError, Exception
 
 
 class NeedsComplex(TypeError):
@@ -59,6 +61,7 @@ class Space:
         self.itemsize = (4 if self.is_single else 8) * (2 if self.is_complex else 1)
         self.total, self.offset = size, 0
         self._conferred: set[str] = set()
+        self.halos: dict[str, Any] = {}  # of the matrices whose rows are spread over the ranks, by name
         if self.comm is not None:
             sizes = np.zeros(self.comm.Get_size())
             sizes[self.comm.Get_rank()] = size
@@ -134,7 +137,7 @@ class Space:
 
     # The boundary with the user's code
 
-    def working(self) -> AbstractContextManager[Any]:
+    def working(self) -> contextlib.AbstractContextManager[Any]:
         """The context for the package's own arithmetic, which expects overflow and checks for it."""
         return np.errstate(all="ignore")
 
@@ -213,6 +216,26 @@ class Space:
         self.comm.Allreduce(values.ravel(), total)
         return total.reshape(values.shape)
 
+    def max_ranks(self, values: Host) -> Host:
+        if self.comm is None:
+            return values
+        largest = np.empty(values.shape)
+        self.comm.Allreduce(
+            values.astype(float), largest, optional_module("mpi4py.MPI", "comm", "mpi4py").MAX
+        )
+        return largest
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """For work that does not communicate. If it fails on one rank it raises on all, and none hangs."""
+        try:
+            yield
+        except Exception as error:
+            self.max_ranks(np.array([1 + [isinstance(error, kind) for kind in _SHARED].index(True)]))
+            raise
+        if self.comm is not None and (found := int(self.max_ranks(np.zeros(1))[0])):
+            raise _SHARED[found - 1]("another rank of comm raised an error, whose message says why")
+
     def any_rank(self, flag: bool) -> bool:
         return flag if self.comm is None else bool(self.sum_ranks(np.array([float(flag)]))[0])
 
@@ -244,10 +267,7 @@ class Space:
 
     def capacity(self) -> float:
         """Bytes on the device, or inf if its library does not tell."""
-        try:
-            return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        except (AttributeError, ValueError, OSError):
-            return math.inf
+        return host_memory()
 
     # New vectors
 
@@ -364,8 +384,4 @@ class Space:
         """The largest modulus; inf if an entry is not finite."""
         peak = self._largest(v) if self.size else 0.0
         peak = math.inf if math.isnan(peak) else peak
-        if self.comm is None:
-            return peak
-        largest = np.empty(1)
-        self.comm.Allreduce(np.array([peak]), largest, optional_module("mpi4py.MPI", "comm", "mpi4py").MAX)
-        return float(largest[0])
+        return peak if self.comm is None else float(self.max_ranks(np.array([peak]))[0])

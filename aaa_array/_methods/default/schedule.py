@@ -5,9 +5,9 @@ import math
 from dataclasses import replace
 
 from ..._driver.run import Run
+from ..._preconditioners.preconditioner import Preconditioner
 from ..._problem.derivatives import is_contradicted
 from ..._problem.gate import DIGIT
-from ..._problem.preconditioners import Preconditioner
 from ..._problem.scaling import BAD_SPREAD, is_uneven, own_scales, spread, uneven_scales
 from ..._problem.system import Point
 from ..._vectors.arrays import Array

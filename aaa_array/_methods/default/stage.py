@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from ..._driver.run import Run
-from ..._problem.preconditioners import Preconditioner
+from ..._preconditioners.preconditioner import Preconditioner
 from ..._problem.system import Point
 from ..._vectors.maps import Map
 

@@ -45,7 +45,8 @@ class Row:
 
 
 def table(setting: Setting, secant_steps: bool) -> list[Row]:
-    n, is_given = setting.run.space.total, setting.run.system.has_derivative
+    n, system = setting.run.space.total, setting.run.system
+    is_given = system.has_derivative or system.forms_matrix
     whole = setting.is_whole
     has_secant = secant_steps and (whole or setting.limit >= _SECANT_MEMORY)
     first, second = (_SLOW, 0) if is_given else (0, _QUICK)  # secant steps, and those that use J

@@ -57,9 +57,9 @@ class TangentStage:
     def step(self, rival_price: float) -> Move | None:
         is_fresh = self._jacobian is None
         trial = self._attempt(rival_price, is_fresh)
-        if trial is None and not is_fresh:
-            self._jacobian = self._correction = None
-            trial = self._attempt(rival_price, is_fresh=True)
+        while trial is None and (not is_fresh or self.setting.preconditioner.is_given_up):
+            self._jacobian, self._correction, is_fresh = None, None, True
+            trial = self._attempt(rival_price, is_fresh)
         if trial is None:
             return None
         self._reference.add(trial.merit)
@@ -127,7 +127,9 @@ class TangentStage:
         patience = min(
             max(rival_price, _LEAST_PATIENCE), math.inf if self.setting.is_whole else INNER_PATIENCE
         )
-        while not (correction.is_exhausted or correction.has_reached(target)):
+        # The first digit is often the slowest, so M is given one more than is asked for.
+        last = first + preconditioner.patience * (1 + math.log10(max(mark / (target or math.ulp(0.0)), 1.0)))
+        while not (correction.is_exhausted or correction.has_reached(target) or correction.updates >= last):
             correction.update()
             if correction.residual_norm < 0.5 * mark:
                 mark, marked_at = correction.residual_norm, correction.updates
@@ -147,7 +149,7 @@ class TangentStage:
         if is_stale or correction.is_exhausted or not self._has_room or self._error > STRAIGHT * trial.merit:
             self._correction = None
             # The next step with this J would leave about twice the share that this one did.
-            is_dear = callable(gate.system.equations.jac)
+            is_dear = gate.system.forms_matrix
             if is_stale or not is_dear or self._error > STRAIGHT * self.point.merit:
                 self._jacobian = None
 

@@ -1,6 +1,7 @@
 """The default method on A x = b: corrections, each checked by its true residual."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 
 from ..._driver.examiner import LinearExaminer
@@ -8,9 +9,10 @@ from ..._driver.run import Finished, Run
 from ..._driver.verdict import Ending
 from ..._factors.lowrank import inverse_model
 from ..._factors.memory import Memory
+from ..._preconditioners.ladder import DIGITS
+from ..._preconditioners.preconditioner import Preconditioner
 from ..._problem.derivatives import jacobian_at
 from ..._problem.gate import RESIZES
-from ..._problem.preconditioners import Preconditioner
 from ..._problem.scaling import BAD_SPREAD, matrix_scales, spread
 from ..._problem.system import LinearSystem, Point
 from ..._vectors.maps import Deferred, Map, compose, is_identity
@@ -18,9 +20,8 @@ from .pace import Course, Pace
 
 # The residual has stalled when the second half of the updates, at least this many, gained next to nothing.
 _STALL_UPDATES, _STALL_SHARE = 500, 0.998
-# An incomplete factorisation that needs more updates than this for one digit is not helping.
-# Stalls are looked for at the same interval.
-_ILU_PATIENCE = 60
+# Stalls are looked for after each this many updates.
+_INTERVAL = 60
 # The numbers that are read between two looks for Ctrl-C: some hundredths of a second.
 _CALL_WORK = 1e8
 # Corrections in a row that may fail to halve the true residual.
@@ -74,6 +75,11 @@ class LinearMethod:
                 run.finish(ending)
             is_poor = not trial.merit < 0.5 * point.merit
             point = trial if trial.merit < point.merit else point
+            if (ending or (is_poor and course.is_plain and not course.has_changed)) and self._gives_up(
+                run, point
+            ):
+                strikes, pace = 0, self._make_pace(run)
+                continue
             has_failed = not course.is_plain and (is_poor or course.solver.is_exhausted)
             if has_failed:
                 pace.drop()
@@ -82,9 +88,7 @@ class LinearMethod:
                 continue
             strikes = strikes + 1 if is_poor else 0
             is_stuck = ending is not None or strikes >= _STRIKES
-            if (ending or is_poor) and preconditioner.can_strengthen:
-                preconditioner.strengthen()
-            elif (is_stuck or examiner.is_hiding) and self._rescale(run, point, is_stuck):
+            if (is_stuck or examiner.is_hiding) and self._rescale(run, point, is_stuck):
                 point, strikes, pace = gate.weigh(point), 0, self._make_pace(run)
                 memory.clear()
             elif is_stuck:
@@ -94,6 +98,14 @@ class LinearMethod:
             # The recurrence may have drifted from the true residual. Go on from that, with true images.
             memory.keep_slow_modes()
             memory.refresh(compose(gate.rows, compose(matrix, gate.right(preconditioner.current))))
+
+    def _gives_up(self, run: Run, point: Point) -> bool:
+        """Move on to a stronger M, unless rounding or the scales of the equations are in the way."""
+        if not self.preconditioner.can_strengthen or run.examiner.is_hiding:
+            return False
+        run.review(point)
+        self.preconditioner.strengthen()
+        return True
 
     def _begin(self, run: Run, point: Point, memory: Memory, pace: Pace, matrix: Map) -> Course:
         rows, right = run.gate.rows, run.gate.right(self.preconditioner.current)
@@ -138,18 +150,25 @@ class LinearMethod:
         examiner = run.examiner
         assert isinstance(examiner, LinearExaminer)
         ending, unweigh, lows = None, point.norm / point.merit, _Lows(run)
+        trial_of_m = _Probation(run, self.preconditioner.patience, unweigh * tolerance)
         is_shown = run.controls.callback is not None or not self.guarded
         most = 1 if is_shown else max(int(_CALL_WORK / course.update_work), 1)
         while True:
             while not (ending or course.has_ended(tolerance)):
-                norms, x = course.update(min(most, run.controls.maxiter - run.nit, lows.due), tolerance), None
+                due = min(lows.due, trial_of_m.due / course.products)
+                norms, x = (
+                    course.update(min(most, run.controls.maxiter - run.nit, math.ceil(due)), tolerance),
+                    None,
+                )
                 if is_shown and norms:
                     step, norms[0] = course.step(self.guarded)
                     x = point.x + step
                 if norms and run.count("tangent", [unweigh * norm for norm in norms], x):
                     ending = Ending.CALLBACK
                 else:
-                    ending = self._ending(run, course, lows)
+                    ending = self._ending(run, course, lows) or (
+                        Ending.STALLED if trial_of_m.has_failed() else None
+                    )
             trial = run.gate.evaluate(point.x + course.step()[0])
             try:
                 run.confirm(trial)
@@ -171,8 +190,7 @@ class LinearMethod:
             return Ending.MAXITER
         if not course.solver.is_finite:
             return Ending.DIVERGED
-        is_impatient = self.preconditioner.can_strengthen or run.examiner.spare is not None
-        return Ending.STALLED if lows.have_stalled(is_impatient) else None
+        return Ending.STALLED if lows.have_stalled(is_impatient=run.examiner.spare is not None) else None
 
 
 class _Lows:
@@ -184,14 +202,38 @@ class _Lows:
     @property
     def due(self) -> int:
         """The updates until the next note."""
-        return self._last + _ILU_PATIENCE - self._run.nit
+        return self._last + _INTERVAL - self._run.nit
 
     def have_stalled(self, is_impatient: bool) -> bool:
         if self.due:
             return False
         lows, self._last = self._lows, self._run.nit
-        lows.append(min(lows[-1], *self._run.history[-_ILU_PATIENCE:]))
+        lows.append(min(lows[-1], *self._run.history[-_INTERVAL:]))
         if is_impatient:
             return lows[-1] > 0.1 * lows[-2]
         notes = len(lows) - 1
-        return notes * _ILU_PATIENCE >= 2 * _STALL_UPDATES and lows[-1] > _STALL_SHARE * lows[notes // 2]
+        return notes * _INTERVAL >= 2 * _STALL_UPDATES and lows[-1] > _STALL_SHARE * lows[notes // 2]
+
+
+class _Probation:
+    """Whether M is so slow that to finish with it would cost more than all the work of a stronger one."""
+
+    def __init__(self, run: Run, patience: float, tolerance: float) -> None:
+        self._run, self._patience = run, patience
+        self._goal = max(tolerance, run.space.eps * run.history[-1], math.ulp(0.0))
+        self._marks = deque([(run.gate.spent, run.history[-1])], 3)
+
+    @property
+    def due(self) -> float:
+        """The products until the next look."""
+        return max(self._marks[-1][0] + self._patience - self._run.gate.spent, 1)
+
+    def has_failed(self) -> bool:
+        """By its rate over the last two looks, since a residual may rest on a plateau before it falls."""
+        spent, now = self._run.gate.spent, self._run.history[-1]
+        if spent < self._marks[-1][0] + self._patience or not now > self._goal:
+            return False
+        self._marks.append((spent, now))
+        began, before = self._marks[0]
+        left = (spent - began) * math.log(now / self._goal)
+        return len(self._marks) == 3 and not left < DIGITS * self._patience * math.log(max(before / now, 1.0))

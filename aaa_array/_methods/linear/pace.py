@@ -74,7 +74,8 @@ class Course:
         self.has_changed = False
         space = memory.space
         self._plain = product = compose(matrix, right)
-        self._is_cheap = product.stored < math.inf and space.comm is None
+        self._stored = float(space.sum_ranks(np.array([product.stored], float))[0])
+        self._is_cheap = self._stored < math.inf
         if pace.wants_polynomial:
             pace.take_polynomial(memory, product)
         self._polynomial = None if pace.steps is None else Polynomial(product, pace.steps)
@@ -88,7 +89,7 @@ class Course:
         if self._may_shorten and not is_identity(right):
             product = Witness(memory, matrix, right, self._due)
         self.solver: Correction | ShortCorrection = Correction(memory, self._polynomial or product, b, size)
-        is_sparse = self._is_cheap and self._plain.stored <= _SPARSE_ROW * space.total + _FIXED_COST
+        is_sparse = self._is_cheap and self._stored <= _SPARSE_ROW * space.total + _FIXED_COST
         self._may_spread = pace.may_spread and is_sparse and memory.limit < space.total
         self._look = _FIRST_LOOK if memory.limit * space.total > 2 * _FIXED_COST else memory.limit
         self._floor, self._recent = space.eps * size or size, deque([size], _RECENT + 1)
@@ -102,9 +103,12 @@ class Course:
     @property
     def update_work(self) -> float:
         """About the numbers that an update reads; inf unless its products are cheap."""
-        products = 1 if self.pace.steps is None else len(self.pace.steps)
-        work = 2 * (products * self._plain.stored + self.memory.limit * self.memory.space.size)
-        return work if self._is_cheap else math.inf
+        return 2 * (self.products * self._stored + self.memory.limit * self.memory.space.total)
+
+    @property
+    def products(self) -> int:
+        """For each update."""
+        return 1 if self.pace.steps is None else len(self.pace.steps)
 
     def has_ended(self, tolerance: float) -> bool:
         return self.has_changed or self.solver.is_exhausted or self.solver.has_reached(tolerance)

@@ -5,9 +5,9 @@ import math
 from ... import methods
 from ..._driver.run import Run
 from ..._factors.adjusted import LimitedModel, WholeModel
+from ..._preconditioners.preconditioner import Preconditioner
 from ..._problem.derivatives import jacobian_at
 from ..._problem.gate import Gate
-from ..._problem.preconditioners import Preconditioner
 from ..._problem.system import Point
 from ..._vectors.arrays import Array
 from ..._vectors.maps import Deferred, Map, Scaling, compose, is_identity

@@ -1,8 +1,8 @@
 """Anderson's, Broyden's and Picard's methods under the driver."""
 
 from ..._driver.run import Run
+from ..._preconditioners.preconditioner import Preconditioner
 from ..._problem.derivatives import jacobian_at
-from ..._problem.preconditioners import Preconditioner
 from ..._vectors.maps import is_identity
 from ..secant.iteration import start_iteration
 from ..secant.model import SecantModel

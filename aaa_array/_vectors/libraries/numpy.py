@@ -108,29 +108,22 @@ class _HostSparse(Sparse):
 
     def __init__(self, space: Space, matrix: Any) -> None:
         super().__init__(space, matrix)
-        matrix = self.matrix
+        matrix, self._arrays = self.matrix, None
         # A subclass may have its own product.
-        is_square = matrix.shape[0] == matrix.shape[1]
-        if (
-            space.kernels
-            and is_square
-            and self._dtype == space.dtype
-            and type(matrix).__module__.startswith("scipy.")
-        ):
+        if space.kernels and self._dtype == space.dtype and type(matrix).__module__.startswith("scipy."):
             matrix = matrix.tocsr()
             index = np.int32 if matrix.indptr.dtype == matrix.indices.dtype == np.int32 else np.int64
-            self.fused = Fused(
+            self._arrays = Fused(
                 packed(matrix.indptr, index), packed(matrix.indices, index), packed(matrix.data, space.dtype)
             )
+            self.fused = self._arrays if matrix.shape == (space.size, space.size) else None
 
     def apply(self, v: Array) -> Array:
-        space = self.space
-        if self.fused is None:
+        space, (height, width) = self.space, self.matrix.shape
+        if self._arrays is None:
             return self.matrix @ v if v.dtype == self._dtype == space.dtype else super().apply(v)
-        image = np.empty(len(self.fused.indptr) - 1, space.dtype)
-        space.kernels.product(
-            np.ascontiguousarray(v, space.dtype), image, space.threads, *self.fused.source()
-        )
+        image, v = np.empty(height, space.dtype), np.ascontiguousarray(v, space.dtype)
+        space.kernels.product(image, width, v, space.threads, *self._arrays.source())
         return image
 
     def diagonal(self) -> Array:

@@ -41,6 +41,9 @@ class _Gathered(Sparse):
     def __init__(self, space: Space, matrix: Any) -> None:
         self.space, self.matrix, self.stored, self._dtype = space, matrix.tocsr(), matrix.nnz, space.dtype
 
+    def refilled(self, values: Array) -> Sparse:
+        return super().refilled(self.space.to_host(values))
+
     def diagonal(self) -> Array:
         return self.space.upload(self.matrix.diagonal())
 

@@ -1,0 +1,44 @@
+"""A result's message: its ending, and what else the run has to say."""
+
+from .._preconditioners.preconditioner import Preconditioner
+from .._problem.system import LinearSystem, System
+from .._vectors.maps import is_identity
+from .verdict import Ending
+
+# A run is slow above this many evaluations and products, if it is too large for all of J to be held.
+_SLOW, _LARGE = 500, 800
+_WRONG_DERIVATIVE = (
+    "The product with jac or jvp disagrees with a difference of the function, so the derivative looks wrong. "
+    "Check it, or leave it out. In fixed_point it is that of func, not of x - func."
+)
+_MISSES_ENTRIES = (
+    "jac_sparsity misses entries of the Jacobian, so its products came from differences instead."
+)
+
+
+def _on_m(ending: Ending, system: System, preconditioner: Preconditioner) -> str:
+    if preconditioner.name == "auto" and (rung := preconditioner.rung):
+        chosen = f'"{rung.name}"' if rung.name else "no preconditioner"
+        return f'M="auto" chose {chosen}. {rung.remark}'.rstrip()
+    is_slow = system.counts.nfev + system.counts.njvp > _SLOW and system.space.total > _LARGE
+    if not (
+        ending in (Ending.MAXITER, Ending.MAXFEV, Ending.STALLED) or (is_slow and ending is Ending.CONVERGED)
+    ):
+        return ""
+    if isinstance(system, LinearSystem):
+        needs = "" if system.matrix.entries else ", with A as a matrix"
+    else:
+        needs = "" if system.equations.pattern is not None else ", with jac_sparsity or a matrix from jac"
+    is_own = preconditioner.name is None and not is_identity(preconditioner.current)
+    return "" if is_own or system.space.total == 1 else f'M="auto" may do better{needs}.'
+
+
+def explain(
+    ending: Ending, system: System, preconditioner: Preconditioner | None, is_derivative_wrong: bool
+) -> str:
+    if is_derivative_wrong:
+        return _WRONG_DERIVATIVE if ending is Ending.STALLED else f"{ending.message} {_WRONG_DERIVATIVE}"
+    parts = [ending.message, _on_m(ending, system, preconditioner) if preconditioner else ""]
+    if system.sparsity and system.sparsity.misses_entries:
+        parts.append(_MISSES_ENTRIES)
+    return " ".join(filter(None, parts))

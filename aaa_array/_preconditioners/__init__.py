@@ -1,0 +1,1 @@
+"""M by name: what each name builds from the entries of J, and the choice among them."""
