@@ -47,6 +47,7 @@ sanitize: .venv-test/ready
 bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.compare $(if $(MATRICES),--matrices "$(MATRICES)")
 	.venv-bench/bin/python -m benchmarks.clock $(if $(MATRICES),--matrices "$(MATRICES)")
+	.venv-bench/bin/python -m benchmarks.preconditioners
 	.venv-bench/bin/python -m benchmarks.costs
 
 paper: .venv-bench/ready

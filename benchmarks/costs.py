@@ -111,13 +111,7 @@ def low_rank(n: int = 10**6) -> str:
     return table(["Method", "Memory", "Status", "Steps", "J v", "J^H v", "Seconds", "Peak vectors"], rows)
 
 
-def multigrid() -> str:
-    a = gallery.poisson(1000)
-    result = solve(a, np.ones(10**6), M="amg", rtol=1e-8)
-    return f'`M="amg"` on Poisson with 10^6 unknowns, to 1e-8: {result.status.name} in {result.nit} updates.'
-
-
 if __name__ == "__main__":
     publish("benchmarks.md", "update", f"Measured on {hardware()}.\n\n{update_costs()}")
-    for section, make in (("reuse", reuse), ("low rank", low_rank), ("multigrid", multigrid)):
+    for section, make in (("reuse", reuse), ("low rank", low_rank)):
         publish("benchmarks.md", section, make())

@@ -86,7 +86,7 @@ def stencils(side: int) -> dict[str, Any]:
     return {"poisson": gallery.poisson(side), **flows, "helmholtz": gallery.helmholtz(side)}
 
 
-def _cube(side: int, speed: float, shift: float = 0.0) -> Any:
+def cube(side: int, speed: float, shift: float = 0.0) -> Any:
     """The seven-point stencil of -Laplace u + speed (u_x + u_y + u_z) - shift u, times h^2."""
     h = 1 / (side + 1)
     weights = [-1 - speed * h / 2, 2 - shift * h**2 / 3, -1 + speed * h / 2]
@@ -106,11 +106,11 @@ def solids() -> dict[str, Any]:
     """Matrices in three dimensions, and saddle points, with n near 10^4."""
     mass = scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(21, 21))
     matrices = {
-        "poisson 3-D": _cube(22, 0),
+        "poisson 3-D": cube(22, 0),
         "27 points 3-D": 27 * scipy.sparse.eye_array(21**3) - functools.reduce(scipy.sparse.kron, [mass] * 3),
-        "convection 5 3-D": _cube(22, 5),
-        "convection 100 3-D": _cube(22, 100),
-        "helmholtz 3-D": _cube(22, 0, 200),
+        "convection 5 3-D": cube(22, 5),
+        "convection 100 3-D": cube(22, 100),
+        "helmholtz 3-D": cube(22, 0, 200),
         "stokes": _flow(58, 0),
         "oseen": _flow(58, 40),
     }

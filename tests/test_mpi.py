@@ -33,6 +33,7 @@ def test_ranks_give_the_one_rank_answer(ranks):
     assert mpiexec(ranks, "tests/mpi_checks.py").count("rank passed") == ranks
 
 
-def test_the_halo_exchange_example():
-    peaks = {mpiexec(ranks, "examples/bratu_mpi.py", "30").split("max u = ")[1][:7] for ranks in (1, 2)}
+@pytest.mark.parametrize("script", ["bratu_mpi", "rows_mpi"])
+def test_example(script):
+    peaks = {mpiexec(ranks, f"examples/{script}.py", "30").split("max u = ")[1][:7] for ranks in (1, 2)}
     assert len(peaks) == 1

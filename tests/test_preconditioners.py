@@ -2,6 +2,7 @@
 
 import math
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -120,8 +121,11 @@ def test_ilu_is_not_spoilt_by_a_cap_on_its_fill():
     assert solve(gallery.poisson(150), np.ones(22_500), M="ilu", rtol=1e-8).nit <= 8
 
 
-def test_ilu_that_does_not_help_gives_way_to_lu(built):
-    assert solve(gallery.poisson(100) @ gallery.poisson(100), np.ones(10_000), M="ilu", rtol=1e-7).success
+def test_ilu_that_does_not_help_gives_way_to_lu(built, monkeypatch):
+    monkeypatch.setattr(
+        sp.linalg, "spilu", partial(lambda spilu, a, **_: spilu(a, drop_tol=1.0), sp.linalg.spilu)
+    )
+    assert solve(gallery.poisson(100), np.ones(10_000), M="ilu").nit < 20
     assert built == ["ilu", "lu"]
 
 

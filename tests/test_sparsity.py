@@ -95,7 +95,7 @@ def test_the_pattern_of_a_map_is_that_of_func():
 
 def test_a_function_that_is_not_holomorphic():
     result = root(
-        lambda z: PATTERN @ z + 0.01 * abs(z) ** 2 * z - 0.01j,
+        lambda z: PATTERN @ z + 0.01 * z.conj() + z * z / 99 - 0.01j,
         0j * BRATU.x0,
         jac_sparsity=PATTERN,
         M="lu",

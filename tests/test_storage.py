@@ -27,8 +27,8 @@ def test_round_trip():
     stored = with_answers(runs())
     loaded = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(stored))))
     check(loaded)
-    for field in dataclasses.fields(Result)[:-1]:
-        assert_equal(getattr(loaded["default"][0], field.name), getattr(stored["default"][0], field.name))
+    for name in {field.name for field in dataclasses.fields(Result)} - {"inverse_jacobian"}:
+        assert_equal(getattr(loaded["amg"][0], name), getattr(stored["amg"][0], name))
 
 
 @pytest.mark.parametrize("version", range(1, _storage.FORMAT + 1))
