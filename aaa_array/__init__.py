@@ -9,6 +9,7 @@ from ._entry.accelerator import Accelerator
 from ._entry.linear import solve
 from ._entry.nonlinear import fixed_point, root
 from ._entry.pipelines import ConvergenceError, aaa, inverse
+from ._old_files import load
 from ._vectors.compiled import kernel_info
 
 __version__ = "0.1.0"
@@ -22,6 +23,7 @@ __all__ = [
     "gallery",
     "inverse",
     "kernel_info",
+    "load",
     "methods",
     "root",
     "solve",

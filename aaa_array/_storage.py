@@ -16,10 +16,11 @@ from scipy.sparse.linalg import LinearOperator
 from ._driver.result import Result, Status
 from ._entry.export import export, operator_class
 from ._factors.lowrank import LowRank
+from ._old_files import Missing, accept_older_scipy
 from ._preconditioners import format1
 from ._preconditioners.factorised import Factorised
 from ._preconditioners.multigrid import Cycle, Level
-from ._problem.operators import Caller, UserOperator
+from ._problem.operators import Caller, Shape, UserOperator, own_map
 from ._vectors import maps
 from ._vectors.arrays import Host
 from ._vectors.compiled import packed
@@ -32,6 +33,15 @@ FORMAT = 2
 _LOST = (
     "M cannot be pickled, so the stored inverse_jacobian cannot be applied; the rest of the result is whole"
 )
+_UNOPENED = "the M in this stored inverse_jacobian does not open, so it cannot be applied"
+
+
+def __getattr__(name: str) -> Any:
+    """Pickle asks for this before it reads an operator's M. A process that stores none leaves SciPy alone."""
+    if name != "load_operator":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    accept_older_scipy()
+    return _load_operator
 
 
 def register() -> None:
@@ -61,16 +71,21 @@ def _reduce_operator(operator: Any) -> tuple[Any, ...]:
     if space.comm is not None:
         raise TypeError("an operator distributed over comm cannot be pickled; store each rank's result.x")
     stored = {"format": FORMAT, "size": space.size, "dtype": np.dtype(space.dtype).name}
-    return load_operator, (stored | {"map": _describe(operator._map)},)
+    return _load_operator, (stored | {"map": _describe(operator._map)},)
 
 
-def load_operator(stored: dict[str, Any]) -> Any:
+def _load_operator(stored: dict[str, Any]) -> Any:
     _check_version(stored)
     return export(_rebuild(stored["map"], new_space(np.zeros(0), np.dtype(stored["dtype"]), stored["size"])))
 
 
+_load_operator.__qualname__ = "load_operator"
+
+
 def _describe(linear: maps.Map) -> tuple[Any, ...]:
     match linear:
+        case _Sealed():
+            return "sealed", linear.data, linear.grid
         case maps.Deferred():
             return _describe(linear.built)
         case maps.Scaling():
@@ -97,8 +112,8 @@ def _describe(linear: maps.Map) -> tuple[Any, ...]:
             return "cycle", [[_plain(part.to_host()) for part in level if part] for level in linear.levels]
         case format1.HostMultigrid():
             return "multigrid", _csr_arrays(linear.matrix)
-        case UserOperator() if _can_pickle(linear.operator):
-            return "user", linear.operator
+        case UserOperator() if data := _pickled(linear.operator):
+            return "sealed", data, linear.grid
         case UserOperator() | maps.Functions():
             warnings.warn(_LOST, RuntimeWarning, stacklevel=2)
             return ("lost",)
@@ -131,21 +146,39 @@ def _rebuild(description: tuple[Any, ...], space: Space) -> maps.Map:
             return Cycle(space, [Level(*map(_matrix, level)) for level in levels])
         case "multigrid", arrays:
             return format1.HostMultigrid(space, _csr(space, arrays))
-        case "user", operator:
-            return UserOperator(space, operator, "M", Caller(space))
+        case "sealed", data, grid:
+            return _Sealed(space, data, grid)
+        case "user", operator if not (operator is Missing or isinstance(operator, Missing)):
+            return own_map(operator, space) or UserOperator(space, operator, "M", Caller(space))
     return maps.Functions(space, _refuse, _refuse)
 
 
 def _refuse(v: Host) -> NoReturn:
-    raise ValueError(_LOST)
+    raise ValueError(_UNOPENED)
 
 
-def _can_pickle(thing: Any) -> bool:
+def _pickled(thing: Any) -> bytes | None:
     try:
-        pickle.dumps(thing, protocol=5, buffer_callback=lambda buffer: None)  # arrays are not copied
+        return pickle.dumps(thing, protocol=5)
     except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True
+        return None
+
+
+class _Sealed(maps.Deferred):
+    """The user's M as a pickle of its own, opened at its first use. Nothing in it can stop a load."""
+
+    is_transparent = False
+
+    def __init__(self, space: Space, data: bytes, grid: Shape | None) -> None:
+        self.data, self.grid, call = data, grid, Caller(space)
+
+        def build() -> maps.Map:
+            try:
+                return UserOperator(space, pickle.loads(data), "M", call, grid)
+            except Exception as error:
+                raise ValueError(f"{_UNOPENED}: {error!r}") from error
+
+        super().__init__(space, build)
 
 
 def _csr_arrays(matrix: Any) -> tuple[Host, Host, Host]:

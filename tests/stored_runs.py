@@ -1,11 +1,14 @@
-"""Runs whose operators use every kind of stored map. `python -m tests.stored_runs FILE` saves a sample."""
+"""Runs whose operators use every kind of stored map: `python -m tests.stored_runs write FILE`, or `check`."""
 
 import pickle
 import sys
+from pathlib import Path
 
 import numpy as np
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator
 
-from aaa_array import gallery, root, solve
+from aaa_array import Result, gallery, root, solve
 
 
 def runs():
@@ -21,6 +24,13 @@ def runs():
         "parts": root(lambda z: z + z.conj() / 2 - 1j * b, 0j * b, M=np.eye(16) / 2),
         "sparse": solve(a, b, M=a, **short),
         "earlier": solve(a, b[::-1], M=solve(a, b, **short).inverse_jacobian, **short),
+        "operator": solve(a, b, M=gallery.fast_poisson(4), maxiter=1),
+        "merged": solve(
+            a,
+            b,
+            M=solve(a, b[::-1], M=solve(a, b, **short).inverse_jacobian, **short).inverse_jacobian,
+            **short,
+        ),
         **{name: solve(a, b, M=name, maxiter=1) for name in ("jacobi", "ilu", "lu", "amg")},
     }
 
@@ -33,6 +43,17 @@ def with_answers(results):
     }
 
 
+def check(stored):
+    for result, x, status, nit, product in stored.values():
+        assert isinstance(result, Result)
+        assert isinstance(result.inverse_jacobian, LinearOperator)
+        assert (result.x.tolist(), result.status.name, result.nit) == (x, status, nit)
+        assert_allclose(result.inverse_jacobian @ np.ones(16), product, rtol=1e-5)
+
+
 if __name__ == "__main__":
-    with open(sys.argv[1], "wb") as file:
-        pickle.dump(with_answers(runs()), file, protocol=4)
+    action, path = sys.argv[1], Path(sys.argv[2])
+    if action == "write":
+        path.write_bytes(pickle.dumps(with_answers(runs()), protocol=4))
+    else:
+        check(pickle.loads(path.read_bytes()))

@@ -2,12 +2,13 @@
 
 import numpy as np
 import scipy.linalg
-from hypothesis import given
+import scipy.sparse as sp
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from aaa_array import Status, fixed_point, root, solve
+from aaa_array import Status, fixed_point, gallery, methods, root, solve
 
-from .backends import METHODS, Counting, random_array
+from .backends import METHODS, Counting, need, random_array
 
 
 def norm(v):
@@ -104,3 +105,50 @@ def test_nonlinear_runs(case, term, is_map, has_jac, maxfev):
             * quietly(norm)(1 + abs(term[1](x0)))
         )
     check(result, residual(result.x), limit, x0, options)
+
+
+@given(
+    method=st.sampled_from([*METHODS, methods.AAA(secant_steps=False)]),
+    m=st.sampled_from([None, "auto", "jacobi", "ilu", "lu", "amg", "earlier"]),
+    dtype=st.sampled_from(["float32", "float64", "complex64", "complex128"]),
+    entry=st.sampled_from(["solve", "root", "jac", "fixed_point", "scaled", "no root"]),
+    side=st.sampled_from([2, 8, 12]),
+    options=st.fixed_dictionaries(
+        {"memory": st.sampled_from([None, 8]), "maxiter": st.sampled_from([0, 1, 5, 30])}
+    ),
+    safeguard=st.booleans(),
+)
+@settings(max_examples=2 * settings().max_examples)
+def test_the_operator_is_linear_and_its_adjoint_is_right(method, m, dtype, entry, side, options, safeguard):
+    """The entries and the sizes make runs that end on every kind of step."""
+    need("pyamg")
+    n, rng = side**2, np.random.default_rng(0)
+    a = (gallery.convection_diffusion(side, 5) * (0.2 + 0.05j if "complex" in dtype else 0.2)).astype(dtype)
+    b, u, v, w = random_array(rng, (4, n), dtype)
+    weights = np.geomspace(1e-3, 1e3, n).astype(dtype) if entry == "scaled" else 1
+    m = (
+        solve(a, u, M=solve(a, v, maxiter=2).inverse_jacobian, maxiter=2).inverse_jacobian
+        if m == "earlier"
+        else m
+    )
+    options |= {"method": method, "M": m, "safeguard": safeguard}
+    if isinstance(m, str) and entry != "solve":
+        options["jac_sparsity"] = a
+
+    def fun(x):
+        return x * x + 1 if entry == "no root" else weights * (a @ x + x**3 / 9 - b)
+
+    with np.errstate(all="ignore"):
+        if entry == "solve":
+            result = solve(a, b, **options)
+        elif entry == "fixed_point":
+            result = fixed_point(lambda x: x - fun(x), 0 * b, **options)
+        else:
+            jac = (lambda x: a + sp.diags_array(x * x / 3)) if entry == "jac" else None
+            result = root(fun, 0 * b + 0.5, jac=jac, **options)
+    c = result.inverse_jacobian
+    cu, cv, pulled = c @ u, c @ v, c.H @ w
+    size = np.finfo(dtype).eps ** 0.6 * (norm(cu) + norm(cv) + norm(pulled))
+    factor = 2 - 1j if "complex" in dtype else 2
+    assert norm(c @ (u + factor * v) - cu - factor * cv) <= size
+    assert abs(np.vdot(w, cu) - np.vdot(pulled, u)) <= size * norm(w)

@@ -304,7 +304,7 @@ def test_a_memory_that_cannot_fit_is_refused_with_its_size(method):
 def test_the_result_is_frozen_and_brief():
     result = root(BRATU.fun, BRATU.x0)
     assert "CONVERGED" in repr(result)
-    assert len(repr(result)) < 200
+    assert len(repr(result)) < 300
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.success = False
 

@@ -1,10 +1,14 @@
 """What a run returns."""
 
 import enum
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._vectors.arrays import Array, Host
+from .._vectors.libraries import to_host
 
 
 class Status(enum.Enum):
@@ -75,11 +79,26 @@ class Result:
     inverse_jacobian: Any
     preconditioner: str | None = None
 
+    def keys(self) -> list[str]:
+        """As with SciPy's results, each field can also be read as ``result["x"]``."""
+        return [field.name for field in fields(self)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.keys():
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self.keys() else default
+
     def __repr__(self) -> str:
-        counts = ", ".join(
-            f"{name}={getattr(self, name)}" for name in ("nit", "nfev", "njev", "njvp", "nvjp")
-        )
+        counts = ", ".join(f"{name}={self[name]}" for name in ("nit", "nfev", "njev", "njvp", "nvjp"))
+        x = np.array2string(to_host(self.x), 90, threshold=8, separator=", ", prefix=" " * 9)
         return (
             f"Result({self.status.name}, residual_norm={self.residual_norm:.3g}, {counts},\n"
-            f"       x=<{tuple(self.x.shape)} {self.x.dtype}>, message={self.message!r})"
+            f"       x={x} <{tuple(self.x.shape)} {self.x.dtype}>,\n"
+            f"       message={self.message!r})"
         )

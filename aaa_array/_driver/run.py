@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from .._factors.handed_on import is_too_deep
 from .._preconditioners.preconditioner import Preconditioner
 from .._problem.gate import Gate
 from .._problem.system import LinearSystem, OutOfEvaluations, Point, System
@@ -27,6 +28,10 @@ _LEAST_GAIN = 0.999
 _IDLE_REVIEW = 8
 # A residual that has grown by 1 / eps to this power is about to overflow in single precision.
 _BLOW_UP = 3
+_RAISED_NOTE = (
+    "aaa_array: the function raised this at a trial point, and the best point so far is in its .result. "
+    "Outside the function's domain, return NaN, and the step is shortened."
+)
 
 
 @dataclass(frozen=True)
@@ -167,6 +172,12 @@ class Run:
             interrupt.result = self._result(Ending.INTERRUPTED, None, export)  # type: ignore[attr-defined]
             interrupt.add_note("aaa_array: the best point so far is in this exception's .result")
             raise
+        except Exception as error:
+            if error is self.system.raised:
+                with contextlib.suppress(AttributeError):  # some exceptions take no attributes
+                    error.result = self._result(Ending.RAISED, None, export)  # type: ignore[attr-defined]
+                    error.add_note(_RAISED_NOTE)
+            raise
         finally:
             self._unsaved = None
             if self._progress:
@@ -202,7 +213,9 @@ class Run:
     def _result(self, ending: Ending, point: Point | None, export: Callable[[Map], Any]) -> Result:
         system, success = self.system, ending.status is Status.CONVERGED
         point = point if point and success else self.gate.best
-        rung = self.preconditioner and self.preconditioner.rung
+        given, model = self.preconditioner, self._model
+        rung = given and given.rung
+        model = given.current if given and is_too_deep(given.current) else model
         return Result(
             x=system.to_user(point.x),
             success=success,
@@ -214,7 +227,7 @@ class Run:
             history=np.array(self.history),
             steps=dict(self.steps),
             nit=self.nit,
-            inverse_jacobian=export(system.outward(self._model)),
+            inverse_jacobian=export(system.outward(model)),
             **vars(system.counts),
         )
 

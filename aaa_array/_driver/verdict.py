@@ -52,6 +52,7 @@ class Ending(enum.Enum):
         "The start or its residual is not finite. Look for NaN and inf, and check that x0 is in the domain.",
     )
     CALLBACK = Status.STOPPED, "The callback raised StopIteration. Pass x as x0 to go on."
+    RAISED = Status.STOPPED, "The function raised an exception at a trial point."
     INTERRUPTED = Status.STOPPED, "The run was interrupted. Pass x as x0 to go on."
 
     def __init__(self, status: Status, message: str) -> None:

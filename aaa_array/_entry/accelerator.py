@@ -7,11 +7,12 @@ from .. import methods
 from .._methods.secant.iteration import SecantIteration, start_iteration
 from .._methods.secant.model import SecantModel
 from .._problem.system import Point
-from .._vectors.arrays import Array, is_complex
+from .._vectors.arrays import Array, is_complex, unmasked
 from .._vectors.libraries import as_array
 from .._vectors.maps import Scaling
 from .._vectors.space import NeedsComplex, Space
 from .assembly import check_feasible, memory_limit
+from .labels import aligned
 from .options import Options, Settings, space_of
 
 
@@ -64,7 +65,7 @@ class Accelerator:
 
     def step(self, x: Any, gx: Any) -> Array:
         """The next x, from the current one and g of it. `x` need not be what the last step returned."""
-        x, gx = as_array(x, "x"), as_array(gx, "gx")
+        x, gx = as_array(x, "x"), as_array(unmasked(aligned(gx, x)), "gx")
         if tuple(x.shape) != tuple(gx.shape):
             raise ValueError(f"gx has shape {tuple(gx.shape)}, but x has shape {tuple(x.shape)}")
         iteration = self._iteration

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from .. import methods
 from .._driver.run import Run
+from .._factors.handed_on import shallow
 from .._factors.memory import rows_needed
 from .._methods.default.schedule import Schedule, as_published
 from .._methods.linear.method import LinearMethod
@@ -14,7 +15,7 @@ from .._methods.secant import model as secant_model
 from .._preconditioners.factorised import inverted
 from .._preconditioners.preconditioner import Preconditioner
 from .._problem.derivatives import jacobian_at
-from .._problem.operators import Caller, as_map
+from .._problem.operators import Caller, Shape, as_map, own_map
 from .._vectors.maps import Map, Scaling
 from .._vectors.matrices import matrix_map
 from .._vectors.rows import require_room
@@ -53,14 +54,21 @@ def check_feasible(options: Options, space: Space) -> None:
     require_room(space, vectors + _WORKING_VECTORS, f"memory={options.memory or limit}", side)
 
 
-def given_preconditioner(options: Options, space: Space, call: Caller, solves: float) -> Preconditioner:
+def given_preconditioner(
+    options: Options, space: Space, call: Caller, solves: float, is_linear: bool, grid: Shape | None = None
+) -> Preconditioner:
     """M, or the inverse of B0, as far as either is known before J is. It is to serve about `solves`."""
     if isinstance(options.M, str):
         # The other methods never move on to a stronger M, and need many more updates with a weak one.
         solves = solves if isinstance(options.method, methods.AAA) else MANY_SOLVES**2
         return Preconditioner(Scaling(space), options.M, solves=solves)
     if options.M is not None:
-        return Preconditioner(as_map(options.M, space, "M", call))
+        given, earlier = as_map(options.M, space, "M", call, grid), own_map(options.M, space)
+        # Merged modes halve the products of a linear solve, but slow a nonlinear run as often as not.
+        modes = (
+            2 * min(memory_limit(options, space.total), options.memory or _CACHED_MEMORY) if is_linear else 0
+        )
+        return Preconditioner(shallow(earlier, modes) if earlier else given)
     if options.B0 is None or isinstance(options.B0, str):
         return Preconditioner(Scaling(space))
     start = as_map(options.B0, space, "B0", call)
@@ -115,17 +123,20 @@ def linear_method(options: Options, given: Preconditioner, is_reused: bool) -> C
         return nonlinear_method(options, given)
     kept: list[LinearMethod] = []
 
-    def make_pace(run: Run) -> Pace:
+    def make_pace(run: Run, carries: bool) -> Pace:
         """Only the full memory carries modes to the next right-hand side, which saves dear products."""
         is_free = options.memory is None and options.safeguard
-        if_cheap = is_free and not (is_reused and run.space.total <= _WHOLE_SIZE)
-        return Pace(if_cheap, is_free and not is_reused, run.rng)
+        return Pace(is_free and not (carries and run.space.total <= _WHOLE_SIZE), carries, run.rng)
 
     def method(run: Run) -> None:
         n = run.space.total
         if not kept:
             preconditioner = _finish_preconditioner(options, given, run)
-            kept.append(LinearMethod(preconditioner, memory_limit(options, n), make_pace, options.safeguard))
+            kept.append(
+                LinearMethod(
+                    preconditioner, memory_limit(options, n), make_pace, options.safeguard, is_reused
+                )
+            )
         run.preconditioner = kept[0].preconditioner
         kept[0](run)
 

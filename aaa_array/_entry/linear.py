@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import warnings
 from collections import Counter
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from .._driver.result import Result, Status
 from .._driver.run import Run
 from .._preconditioners.preconditioner import Preconditioner
-from .._problem.operators import Caller, as_map
+from .._problem.operators import Caller, Shape, as_map, from_pydata
 from .._problem.system import Counts, LinearSystem, Point
 from .._vectors.arrays import Array, is_complex
 from .._vectors.libraries import as_array
@@ -19,15 +20,27 @@ from .._vectors.maps import Adjoint, Scaling, is_identity
 from .._vectors.space import NeedsComplex, Space
 from .assembly import check_feasible, given_preconditioner, linear_method
 from .export import export
-from .options import Callback, Options, Seed, Settings, space_of
+from .options import Callback, Options, Seed, Settings, check_flag, names_tolerances, space_of
+
+_TWO_READINGS = (
+    "b has two axes and A is a function, so each column of b is taken as a system of its own. If b is one "
+    "system on a grid, such as an image, pass grid=True. If its columns are separate, pass grid=False."
+)
 
 
 class LinearSolver:
     """One matrix, prepared once. It turns complex for good when it meets complex values."""
 
-    def __init__(self, a: Any, space: Space, options: Options, solves: int) -> None:
-        self._solves, is_reused = solves, solves > 1
-        self._a, self._options, self._is_reused, self._call = a, options, is_reused, Caller(space)
+    def __init__(
+        self, a: Any, space: Space, options: Options, solves: int, grid: Shape | None = None
+    ) -> None:
+        self._solves, self._grid, is_reused = solves, grid, solves > 1
+        self._a, self._options, self._is_reused, self._call = (
+            from_pydata(a),
+            options,
+            is_reused,
+            Caller(space),
+        )
         with space.working():
             try:
                 self._prepare(space)
@@ -37,12 +50,12 @@ class LinearSolver:
     def _prepare(self, space: Space) -> None:
         options = self._options
         check_feasible(options, space)
-        self.space, self.matrix = space, as_map(self._a, space, "A", self._call)
+        self.space, self.matrix = space, as_map(self._a, space, "A", self._call, self._grid)
         is_named = isinstance(options.B0, str) or (isinstance(options.M, str) and options.M != "auto")
         if is_named and space.any_rank(not self.matrix.entries):
             name = "M" if options.B0 is None else "B0"
             raise TypeError(f"{name} by name is built from A, which must then be a dense or sparse matrix")
-        self._given = given_preconditioner(options, space, self._call, self._solves)
+        self._given = given_preconditioner(options, space, self._call, self._solves, True, self._grid)
         self._method = linear_method(options, self._given, self._is_reused)
 
     def adjoint(self) -> "LinearSolver":
@@ -88,6 +101,7 @@ class LinearSolver:
         return Run(system, start, controls).execute(self._method, export)
 
 
+@names_tolerances
 def solve(
     A: Any,
     b: Any,
@@ -105,6 +119,7 @@ def solve(
     progress: bool = False,
     rng: Seed = None,
     comm: Any = None,
+    grid: bool | None = None,
 ) -> Result:
     """Solve A x = b.
 
@@ -133,6 +148,9 @@ def solve(
     safeguard : bool
         With the default method, False shows the callback and `history` the Galerkin iterates of the
         published update, in place of those of least residual.
+    grid : bool, optional
+        With True, `b` of any shape is one system, and a function as `A` or `M` gets arrays of that shape.
+        If it is not given, several columns in `b` with a function as `A` draw a warning.
     method, B0, memory, callback, progress, rng, comm
         As in `root`.
 
@@ -151,23 +169,29 @@ def solve(
     )
     b = as_array(b, "b")
     shape = tuple(b.shape)
-    b, space = space_of(b, "b", comm, shape[0] if shape else 1)
-    columns = shape[1] if len(shape) == 2 else 1
+    is_grid = grid is not None and check_flag(grid, "grid")
+    b, space = space_of(b, "b", comm, None if is_grid or not shape else shape[0])
+    columns = shape[1] if len(shape) == 2 and not is_grid else 1
     with space.together():
-        x0 = _checked_start(x0, shape, space)
+        x0 = _checked_start(x0, shape, space, is_grid)
+    if grid is None and columns > 1 and callable(A) and not hasattr(A, "shape"):
+        warnings.warn(_TWO_READINGS, stacklevel=3)
     if space.any_rank(columns < space.max_ranks(np.array([columns]))[0]):
         raise ValueError("b must have the same number of columns on every rank of comm")
     if space.any_rank(x0 is not None and is_complex(x0.dtype)):
         space = space.retyped(complex_=True)
-    solver = LinearSolver(A, space, options, columns)
+    solver = LinearSolver(A, space, options, columns, shape if is_grid else None)
     if columns == 1:
         return solver.solve(b, x0, shape)
     return _solve_columns(solver, b, x0)
 
 
-def _checked_start(x0: Any, shape: tuple[int, ...], space: Space) -> Array | None:
-    if len(shape) > 2 or 0 in shape[1:]:
-        raise ValueError(f"b must have shape (n,) or (n, k) with k at least 1, not {shape}")
+def _checked_start(x0: Any, shape: Shape, space: Space, is_grid: bool) -> Array | None:
+    if not is_grid and (len(shape) > 2 or 0 in shape[1:]):
+        raise ValueError(
+            f"b must have shape (n,) or (n, k) with k at least 1, not {shape}. For one system on a grid, "
+            "pass grid=True."
+        )
     if x0 is None:
         return None
     x0 = as_array(x0, "x0")

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .. import methods
 from .._driver.result import Result
 from .._driver.run import Run
@@ -18,19 +20,21 @@ from .._vectors.arrays import Array
 from .._vectors.space import NeedsComplex, Space
 from .assembly import FEW_SOLVES, check_feasible, given_preconditioner, nonlinear_method
 from .export import export
-from .options import Callback, Options, Seed, Settings, check_callable, space_of
+from .labels import Labels, is_labelled
+from .options import Callback, Options, Seed, Settings, check_callable, names_tolerances, space_of
 
 # Stagnation ends hopeless runs long before this.
 _DEFAULT_MAXITER = 20_000
 
 
+@names_tolerances
 def root(
     fun: Callable[..., Any],
     x0: Any,
     args: Any = (),
     *,
     method: str | Settings = "aaa",
-    jac: Callable[..., Any] | str | None = None,
+    jac: Callable[..., Any] | str | bool | None = None,
     jvp: Callable[..., Any] | None = None,
     vjp: Callable[..., Any] | None = None,
     jac_sparsity: Any = None,
@@ -63,9 +67,10 @@ def root(
     method : str or settings object
         "aaa", "aaa-greedy", "aaa-random", "anderson1", "anderson2", "anderson-safe", "broyden1",
         "broyden2", "picard", or an object from `aaa_array.methods`.
-    jac : callable or "autodiff", optional
+    jac : callable, bool or "autodiff", optional
         ``jac(x, *args)`` returns J as a dense or sparse matrix, a LinearOperator or a callable on flat
-        vectors. "autodiff" is for torch and JAX. By default, differences of F stand in.
+        vectors. With True, `fun` returns (F, J). "autodiff" is for torch and JAX. By default, differences
+        of F stand in.
     jvp, vjp : callable, optional
         ``jvp(x, v, *args)`` is J v and ``vjp(x, v, *args)`` is J^H v, with `v` shaped like `x`.
     jac_sparsity : matrix, optional
@@ -114,13 +119,14 @@ def root(
     return _solve(_equations(fun, "fun", args, jac, jvp, vjp), jac_sparsity, x0, options)
 
 
+@names_tolerances
 def fixed_point(
     func: Callable[..., Any],
     x0: Any,
     args: Any = (),
     *,
     method: str | Settings = "aaa",
-    jac: Callable[..., Any] | str | None = None,
+    jac: Callable[..., Any] | str | bool | None = None,
     jvp: Callable[..., Any] | None = None,
     vjp: Callable[..., Any] | None = None,
     jac_sparsity: Any = None,
@@ -160,8 +166,9 @@ def _equations(fun: Any, name: str, args: Any, jac: Any, jvp: Any, vjp: Any) -> 
     if not callable(fun):
         raise TypeError(f"{name} must be callable, not {type(fun).__name__}")
     if isinstance(jac, str) and jac != "autodiff":
-        raise ValueError(f'jac must be a callable or "autodiff", not {jac!r}')
-    check_callable(None if isinstance(jac, str) else jac, "jac")
+        raise ValueError(f'jac must be a callable, True or "autodiff", not {jac!r}')
+    jac = (True if jac else None) if isinstance(jac, bool | np.bool_) else jac
+    check_callable(None if isinstance(jac, str | bool) else jac, "jac")
     check_callable(jvp, "jvp")
     check_callable(vjp, "vjp")
     return Equations(fun, args if isinstance(args, tuple) else (args,), jac, jvp, vjp, name == "func")
@@ -170,7 +177,7 @@ def _equations(fun: Any, name: str, args: Any, jac: Any, jvp: Any, vjp: Any) -> 
 def _check_derivatives(equations: Equations, options: Options, space: Space) -> None:
     if equations.jac == "autodiff" and (space.linearise is None or space.comm):
         raise ValueError('jac="autodiff" needs x0 to be a torch or JAX array, and cannot be used with comm')
-    has_entries = callable(equations.jac) or equations.pattern is not None
+    has_entries = equations.has_jac or equations.pattern is not None
     if isinstance(options.M, str) and not has_entries:
         if options.M != "auto":
             raise ValueError(
@@ -185,29 +192,43 @@ def _check_derivatives(equations: Equations, options: Options, space: Space) -> 
 
 
 def _solve(equations: Equations, pattern: Any, x0: Any, options: Options) -> Result:
+    counts = Counts()
+    if is_labelled(x0):
+        equations = _by_label(equations, Labels(x0, counts))
     x0, space = space_of(x0, "x0", options.comm)
-    if pattern is not None and not callable(equations.jac):
+    if pattern is not None and not equations.has_jac:
         if space.comm:
             raise ValueError("jac_sparsity cannot be used with comm; let jac return this rank's rows")
         equations = dataclasses.replace(equations, pattern=read_pattern(pattern, space.size))
     _check_derivatives(equations, options, space)
-    given = tuple(x0.shape), Caller(space), Counts(), options.maxfev or math.inf
+    given = tuple(x0.shape), Caller(space), counts, options.maxfev or math.inf
     with space.working():
+        system = System(equations, space, *given)
         try:
-            return _run(System(equations, space, *given), x0, options)
-        except NeedsComplex as found:
-            system = System(equations, space.retyped(complex_=True), *given, found.first_value)
+            return _run(system, x0, options)
+        except NeedsComplex:
+            system = System(equations, space.retyped(complex_=True), *given, system.first_value)
         return _run(system, x0, options)
+
+
+def _by_label(equations: Equations, labels: Labels) -> Equations:
+    return dataclasses.replace(
+        equations,
+        fun=labels.function(equations.fun),
+        jac=labels.derivative(equations.jac, 1),
+        jvp=labels.derivative(equations.jvp, 2),
+        vjp=labels.derivative(equations.vjp, 2),
+    )
 
 
 def _run(system: System, x0: Array, options: Options) -> Result:
     space = system.space
     check_feasible(options, space)
-    preconditioner = given_preconditioner(options, space, system.call, FEW_SOLVES)
+    preconditioner = given_preconditioner(options, space, system.call, FEW_SOLVES, is_linear=False)
     start = system.evaluate(space.copy(space.adopt(x0, "x0")))
     controls = options.controls(_DEFAULT_MAXITER)
     # A matrix from jac is complex-linear by its nature, and so are the methods as published.
-    is_in_doubt = space.is_complex and options.safeguard and not callable(system.equations.jac)
+    is_in_doubt = space.is_complex and options.safeguard and not system.equations.has_jac
     if is_in_doubt and 0 < start.norm < math.inf and system.counts.nfev + 3 < system.maxfev:
         start = start if is_holomorphic(Gate(system, start), start, controls.rng) else system.split(start)
     return Run(system, start, controls).execute(nonlinear_method(options, preconditioner), export)

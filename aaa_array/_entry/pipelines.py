@@ -1,21 +1,24 @@
 """Adapters with SciPy's conventions: `aaa` in place of `gmres`, and `inverse` as an operator."""
 
 import dataclasses
+import math
 import operator
 import threading
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .._driver.result import Iterate, Result, Status
-from .._problem.operators import is_operator
-from .._vectors.arrays import Array
+from .._problem.operators import Caller, as_map, from_pydata, is_operator
+from .._vectors.arrays import Array, is_complex
 from .._vectors.libraries import as_array, is_sparse, new_space, vector_like, working_dtype
 from .._vectors.maps import Map
-from .._vectors.space import Space
+from .._vectors.space import NeedsComplex, Space
 from .assembly import MANY_SOLVES
 from .export import export
 from .linear import LinearSolver, solve
-from .options import Options, check_callable, space_of
+from .options import Options, check_callable, check_count, names_tolerances, space_of
 
 
 class ConvergenceError(RuntimeError):
@@ -24,6 +27,7 @@ class ConvergenceError(RuntimeError):
     result: Result
 
 
+@names_tolerances
 def aaa(
     A: Any,
     b: Any,
@@ -31,6 +35,7 @@ def aaa(
     *,
     rtol: float = 1e-5,
     atol: float = 0.0,
+    restart: int | None = None,
     maxiter: int | None = None,
     M: Any = None,
     callback: Callable[[Any], object] | None = None,
@@ -40,10 +45,16 @@ def aaa(
 ) -> tuple[Array, int]:
     """Solve A x = b with the calling conventions of SciPy's `gmres` and `bicgstab`.
 
-    The cost and the options are those of `solve`. `maxiter` counts updates, as in `bicgstab`.
+    The cost and the options are those of `solve`. `maxiter` counts updates, as in `bicgstab`. If single
+    precision cannot meet the tolerance and `A` is in double, it goes on in double, and x is so too.
 
     Parameters
     ----------
+    x0 : array or "Mb", optional
+        The start; zero by default.
+    restart : int, optional
+        Another name for `memory`. With it, `maxiter` and `info` count cycles of that many updates, as in
+        `gmres`, unless `callback_type` is "legacy".
     callback : callable, optional
         Called after each update with x, or with the relative residual norm if `callback_type` is
         "pr_norm" or "legacy".
@@ -78,11 +89,43 @@ def aaa(
         assert callback is not None
         callback(iterate.residual_norm / size if shows_norm else iterate.x)
 
-    options: dict[str, Any] = {"rtol": rtol, "atol": atol, "maxiter": maxiter, "M": M, "memory": memory}
-    result = solve(A, b, x0, callback=callback and show, comm=comm, **options)
+    restart, maxiter = check_count(restart, "restart", 1), check_count(maxiter, "maxiter", 0)
+    if restart and memory is not None:
+        raise ValueError("restart and memory both set the size of the memory: pass only one of them")
+    cycle = 1 if callback_type == "legacy" else min(restart or 1, space.total)
+    options: dict[str, Any] = {"rtol": rtol, "atol": atol, "M": M, "memory": restart or memory, "comm": comm}
+    options |= {"callback": callback and show, "maxiter": maxiter and maxiter * cycle}
+    result = solve(A, b, _preconditioned(x0, M, b, space) if isinstance(x0, str) else x0, **options)
+    updates = result.nit
+    if result.status is Status.STAGNATED and space.is_single and space.any_rank(space.is_wide(_dtype_of(A))):
+        xp = space.xp
+        with space.working():
+            wide = xp.complex128 if is_complex(result.x.dtype) else xp.float64
+            b, x0 = (space.hand_over(xp.astype(space.receive(v, "b"), wide)) for v in (b, result.x))
+        result = solve(A, b, x0, **options | {"maxiter": options["maxiter"] and options["maxiter"] - updates})
+        updates += result.nit
     if result.status in (Status.NOT_FINITE, Status.DIVERGED):
         return result.x, -1
-    return result.x, 0 if result.success else max(result.nit, 1)
+    return result.x, 0 if result.success else max(math.ceil(updates / cycle), 1)
+
+
+def _dtype_of(a: Any) -> Any:
+    return np.dtype(float) if isinstance(a, list | tuple) else getattr(a, "dtype", np.dtype("f"))
+
+
+def _preconditioned(word: str, m: Any, b: Array, space: Space) -> Array | None:
+    """M b. An M by name is not built yet, but the first update takes the best multiple of M b."""
+    if word != "Mb":
+        raise ValueError(f'x0 must be an array or "Mb", not {word!r}')
+    if m is None or isinstance(m, str):
+        return b if m is None else None
+    call = Caller(space)
+    with space.working():
+        try:
+            return space.hand_over(as_map(m, space, "M", call).apply(space.copy(space.adopt(b, "b"))))
+        except NeedsComplex:
+            pass
+    return _preconditioned(word, m, b, space.retyped(complex_=True))
 
 
 class _Inverse(Map):
@@ -114,6 +157,7 @@ class _Inverse(Map):
         return self.space.adopt(result.x, "x")
 
 
+@names_tolerances
 def inverse(A: Any, *, like: Any = None, **options: Any) -> Any:
     """A^-1 as a LinearOperator: each product is a `solve`, which starts with the slow modes of the last.
 
@@ -141,7 +185,7 @@ def inverse(A: Any, *, like: Any = None, **options: Any) -> Any:
     for name in options:
         if name not in Options.__dataclass_fields__ or name == "maxfev":
             raise TypeError(f"inverse() got an unexpected keyword argument {name!r}")
-    checked = Options(**options)
+    A, checked = from_pydata(A), Options(**options)
     if like is not None:
         return export(_Inverse(A, space_of(like, "like", checked.comm)[1], checked))
     if not is_sparse(A) and not is_operator(A):

@@ -35,30 +35,28 @@ _LUCK = 10.0
 _SAFE_NORM = 1e3
 # A memory larger than this carries modes to the next right-hand side by what it used, not by its limit.
 _REUSE_BASE = 40
+# The share of the memory that a compression keeps. Fewer deflate too little, and more leave too short a
+# cycle. Over many right-hand sides more modes have the time to converge.
+KEPT_ONCE, KEPT_FOR_MANY = 1 / 4, 1 / 2
 
 
-def slow_mode_count(limit: int) -> int:
-    """A quarter of the memory: fewer deflate too little, and more leave too short a cycle."""
-    return limit // 4
-
-
-def _most_kept(limit: int) -> int:
+def _most_kept(limit: int, share: float) -> int:
     """Beside the slow modes a compression keeps a step, and perhaps the other half of a complex pair."""
-    modes = slow_mode_count(limit)
+    modes = int(share * limit)
     return min(modes + (2 if modes else 1), limit - 1)
 
 
-def rows_needed(limit: int) -> int:
-    return FIRST + limit + _most_kept(limit) + 1
+def rows_needed(limit: int, share: float = KEPT_ONCE) -> int:
+    return FIRST + limit + _most_kept(limit, share) + 1
 
 
 class Memory:
     """At most `limit` directions, for the operator `scale * J`, whose norm is moderate."""
 
-    def __init__(self, space: Space, limit: int) -> None:
-        self.space, self.limit = space, limit
-        self.rows = allocate(space, rows_needed(limit))
-        most = _most_kept(limit)
+    def __init__(self, space: Space, limit: int, share: float = KEPT_ONCE) -> None:
+        self.space, self.limit, self.share = space, limit, share
+        self.rows = allocate(space, rows_needed(limit, share))
+        most = _most_kept(limit, share)
         self._hessenberg = np.zeros((limit + 1, limit), space.host_dtype)  # T
         self._coupling = np.zeros((most, limit), space.host_dtype)  # A
         self._overlap = np.zeros((limit + 1, most), space.host_dtype)  # V'^H Z
@@ -267,8 +265,8 @@ class Memory:
         """
         self.end_cycle()
         h = self.projected()
-        q = small.orthonormal([*small.slow_modes(h, modes), *steps], len(h))
-        q = q[:, : _most_kept(self.limit)]
+        q = small.orthonormal([*small.modes(h, modes), *steps], len(h))
+        q = q[:, : _most_kept(self.limit, self.share)]
         k, width = q.shape[1], 2 * self.kept + self.fresh + 1
         weights = np.zeros(
             (FIRST + 2 * k + 1, width if extra is None else extra.shape[1]), self.space.host_dtype
@@ -289,4 +287,4 @@ class Memory:
     def keep_slow_modes(self) -> None:
         """Prepare for another right-hand side."""
         if self.fresh:
-            self.compress(slow_mode_count(min(self.limit, max(self.kept + self.fresh, _REUSE_BASE))), [])
+            self.compress(int(self.share * min(self.limit, max(self.kept + self.fresh, _REUSE_BASE))), [])

@@ -1,6 +1,7 @@
 """Memory-by-memory linear algebra, on the host and in double precision."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack
@@ -84,19 +85,19 @@ def is_hermitian(h: Host, eps: float) -> bool:
     return bool(np.abs(h - h.conj().T).max(initial=0.0) <= eps**0.5 * np.abs(h).max(initial=0.0))
 
 
-def slow_modes(h: Host, count: int) -> list[Host]:
-    """A basis for the `count` eigenvectors nearest zero: real if h is, with complex pairs kept whole."""
+def modes(h: Host, count: int, rank: Callable[[Host], Host] = np.abs) -> list[Host]:
+    """A basis for the `count` eigenvectors of least `rank`: real if h is, with complex pairs kept whole."""
     if not count or not h.size:
         return []
     values, vectors = eig(h)
-    order = np.argsort(np.abs(values), kind="stable")[:count]
+    order = np.argsort(rank(values), kind="stable")[:count]
     if np.iscomplexobj(h):
         return list(vectors.T[order])
-    modes = []
+    found = []
     for i in order:  # LAPACK lists the upper member of a pair first, and the sort is stable
         if values[i].imag >= 0:
-            modes += [vectors[:, i].real, vectors[:, i].imag] if values[i].imag else [vectors[:, i].real]
-    return modes
+            found += [vectors[:, i].real, vectors[:, i].imag] if values[i].imag else [vectors[:, i].real]
+    return found
 
 
 def harmonic_ritz_values(t: Host) -> Host | None:

@@ -122,8 +122,8 @@ def _given(system: System, x: Array) -> Map:
         return wrapped(lambda v: call(function, here(), v, *equations.args), name)
 
     given = Map(user)
-    if callable(equations.jac):
-        given = as_map(call(equations.jac, here(), *equations.args), user, "jac(x)", call)
+    if equations.has_jac:
+        given = as_map(system.call_jac(x), user, "jac(x)", call)
     elif equations.jac == "autodiff":
         assert user.linearise is not None
         products = call(user.linearise, system.call_fun, here())

@@ -9,12 +9,15 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._vectors.arrays import Array
+from .._factors.lowrank import LowRank
+from .._vectors.arrays import Array, is_complex
 from .._vectors.distributed import RowBlock
 from .._vectors.libraries import as_number, is_linear_operator, is_sparse
-from .._vectors.maps import Map, Scaling
+from .._vectors.maps import Chain, Deferred, Map, OnWhole, Scaling
 from .._vectors.matrices import check_structure, matrix_map
 from .._vectors.space import Space
+
+Shape = tuple[int, ...]
 
 
 class Caller:
@@ -28,21 +31,26 @@ class Caller:
 
 
 class UserOperator(Map):
-    """A LinearOperator of any library, or a callable."""
+    """A LinearOperator of any library, or a callable. The latter gets its vectors in the shape `grid`."""
 
-    def __init__(self, space: Space, operator: Any, name: str, call: Caller) -> None:
+    def __init__(
+        self, space: Space, operator: Any, name: str, call: Caller, grid: Shape | None = None
+    ) -> None:
         super().__init__(space)
         self.operator, self._name, self._call = operator, name, call
         self._matvec = getattr(operator, "matvec", operator)
+        self.wrapped = getattr(operator, "_map", None)
+        self.grid = None if hasattr(operator, "matvec") else grid
+
+    def _product(self, v: Array) -> Any:
+        return self._call(self._matvec, self.space.hand_over(v, self.grid))
 
     def apply(self, v: Array) -> Array:
-        return self.space.adopt(
-            self._call(self._matvec, self.space.hand_over(v)), f"the product of {self._name}"
-        )
+        return self.space.adopt(self._product(v), f"the product of {self._name}")
 
     def apply_precisely(self, v: Array) -> Array:
         name = f"the product of {self._name}"
-        value = self.space.receive(self._call(self._matvec, self.space.hand_over(v)), name)
+        value = self.space.receive(self._product(v), name)
         self.space.check_field(value.dtype, name)
         return (
             value
@@ -57,11 +65,46 @@ class UserOperator(Map):
         return self.space.adopt(value, f"the adjoint product of {self._name}")
 
 
+class _Solver:
+    """Factors with `solve(v, trans)`, such as SuperLU's, as their inverse. They take only their own dtype."""
+
+    def __init__(self, factors: Any, space: Space) -> None:
+        self.factors, self.shape, xp = factors, factors.shape, space.xp
+        self.dtype = factors.solve(xp.zeros(self.shape[0], dtype=xp.float32)).dtype
+
+    def _solve(self, v: Array, *trans: str) -> Array:
+        if is_complex(v.dtype) and not is_complex(self.dtype):
+            return self._solve(v.real, *trans) + 1j * self._solve(v.imag, *trans)
+        return self.factors.solve(v.astype(self.dtype), *trans)
+
+    def matvec(self, v: Array) -> Array:
+        return self._solve(v)
+
+    def rmatvec(self, v: Array) -> Array:
+        return self._solve(v, "H")
+
+
+def from_pydata(value: Any) -> Any:
+    """A matrix of the package `sparse` as SciPy's. Anything else is unchanged."""
+    return value.to_scipy_sparse() if hasattr(value, "to_scipy_sparse") and value.ndim == 2 else value
+
+
+def own_map(operator: Any, space: Space) -> Map | None:
+    """The map inside a result's operator, if it works on the same vectors."""
+    linear = getattr(operator, "_map", None)
+    if not isinstance(linear, Chain | Deferred | OnWhole | Scaling | LowRank) or type(
+        linear.space
+    ) is not type(space):
+        return None
+    traits = ((s.dtype, s.size, s.device, s.comm) for s in (space, linear.space))
+    return linear if builtin.eq(*traits) else None
+
+
 def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec") or (callable(value) and not is_sparse(value))
 
 
-def as_map(value: Any, space: Space, name: str, call: Caller) -> Map:
+def as_map(value: Any, space: Space, name: str, call: Caller, grid: Shape | None = None) -> Map:
     """A number, a dense or sparse matrix, a LinearOperator or a callable; or with comm, this rank's rows."""
     with space.together():
         value = _checked(value, space, name)
@@ -77,11 +120,13 @@ def as_map(value: Any, space: Space, name: str, call: Caller) -> Map:
     space.check_field(getattr(value, "dtype", None), name)
     if is_rows:
         return RowBlock(space, value, name)
-    return UserOperator(space, value, name, call) if is_operator(value) else matrix_map(space, value)
+    return UserOperator(space, value, name, call, grid) if is_operator(value) else matrix_map(space, value)
 
 
 def _checked(value: Any, space: Space, name: str) -> Any:
-    value = as_number(value, name) if space.total > 1 else value
+    value = from_pydata(as_number(value, name) if space.total > 1 else value)
+    if name == "M" and hasattr(value, "solve") and hasattr(value, "perm_c"):
+        value = _Solver(value, space)
     if isinstance(value, int | float | complex | np.number) and not isinstance(value, bool):
         return complex(value) if np.iscomplexobj(value) else complex(value).real
     if is_operator(value):

@@ -14,6 +14,7 @@ from .._vectors.matrices import check_structure, matrix_map
 from .._vectors.space import Space
 from .colouring import colour
 from .gate import STRAIGHT, Gate
+from .operators import from_pydata
 from .system import Point
 
 # A row needs a colour for each entry. Up to this many may be left out, if each is that many times the median.
@@ -25,6 +26,7 @@ _MISFIT = 30.0
 def read_pattern(value: Any, n: int) -> Any:
     """A matrix of any library as a canonical SciPy pattern. Stored zeros of a sparse one count as entries."""
     name = "jac_sparsity"
+    value = from_pydata(value)
     value = value if is_sparse(value) else as_array(value, name)
     if tuple(value.shape) != (n, n):
         raise ValueError(f"{name} has shape {tuple(value.shape)}, but must be {n} by {n}")

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._vectors.arrays import Array, is_complex
+import numpy as np
+
+from .._vectors.arrays import Array, is_complex, unmasked
 from .._vectors.maps import Map, OnParts, OnWhole, join_parts, split_parts
 from .._vectors.space import NeedsComplex, Space
 from .operators import Caller
@@ -53,6 +55,11 @@ class Equations:
     is_fixed_point: bool = False
     pattern: Any = None  # of the Jacobian, as a SciPy matrix
 
+    @property
+    def has_jac(self) -> bool:
+        """Whether J comes from `jac`, or beside F."""
+        return self.jac is True or callable(self.jac)
+
 
 class System:
     """The equations as the methods see them.
@@ -74,8 +81,12 @@ class System:
         self.equations, self.shape, self.call, self.counts = equations, shape, call, counts
         self.space = self.user_space = space
         self.maxfev = maxfev
-        self._first_value = first_value  # of the function, if it is known already
+        # The function's value at the start, kept while a complex derivative may force a new start.
+        self.first_value = first_value
         self._is_started = False
+        self._last_x: Array = None
+        self._jacobian: Any = None  # there, if the function gives it
+        self.raised: Exception | None = None  # by the function
         self.has_derivative = equations.jac is not None or equations.jvp is not None
         self.sparsity: Any = None  # made from the pattern at its first use
         self._name = "the result of func" if equations.is_fixed_point else "the result of fun"
@@ -84,7 +95,7 @@ class System:
     def forms_matrix(self) -> bool:
         """Whether J comes whole, at a cost that makes it worth keeping for a step or two."""
         if self.equations.pattern is None or self.has_derivative:
-            return callable(self.equations.jac)
+            return self.equations.has_jac
         return self.sparsity is None or self.sparsity.is_whole
 
     def to_user(self, v: Array) -> Array:
@@ -94,7 +105,9 @@ class System:
         return self.user_space.hand_over(v, self.shape)
 
     def inward(self, linear: Map) -> Map:
-        return linear if self.space is self.user_space else OnParts(self.space, linear)
+        if self.space is self.user_space:
+            return linear
+        return linear.inner if isinstance(linear, OnWhole) else OnParts(self.space, linear)
 
     def outward(self, linear: Map) -> Map:
         return linear if self.space is self.user_space else OnWhole(self.user_space, linear)
@@ -103,21 +116,45 @@ class System:
         if self.counts.nfev >= self.maxfev:
             raise OutOfEvaluations
         self.counts.nfev += 1
-        return self.call(self.equations.fun, x, *self.equations.args)
+        try:
+            value = self.call(self.equations.fun, x, *self.equations.args)
+        except Exception as error:
+            self.raised = error
+            raise
+        if self.equations.jac is True:
+            if not (isinstance(value, tuple | list) and len(value) == 2):
+                raise TypeError("with jac=True the function must return a pair: its value and its Jacobian")
+            value, self._jacobian = value
+        return value if type(value) is np.ndarray else unmasked(value)
+
+    def call_jac(self, x: Array) -> Any:
+        """With jac=True, that of the last evaluation serves if it was at x. The next may overwrite it."""
+        if self.equations.jac is not True:
+            return self.call(self.equations.jac, self.to_user(self.space.copy(x)), *self.equations.args)
+        if x is not self._last_x:
+            self._value(x)
+        return self._jacobian.copy() if hasattr(self._jacobian, "copy") else self._jacobian
 
     def _value(self, x: Array, is_spare: bool = False) -> Array:
         """F(x) in the precision that the user's function chose, perhaps in its own buffer."""
         user, xp = self.user_space, self.space.xp
-        value, self._first_value = self._first_value, None
+        value = None if self._is_started else self.first_value
         if value is None:
             given = x if is_spare and not self.equations.is_fixed_point else self.space.copy(x)
-            value = self.call_fun(self.to_user(given))
+            value, self._last_x = (
+                self.call_fun(self.to_user(given)),
+                x if self.equations.jac is True else None,
+            )
             with _APART if self._is_started else user.together():
                 value = user.receive(value, self._name)
         turned_complex = value.dtype != user.dtype and not user.is_complex and is_complex(value.dtype)
         is_first, self._is_started = not self._is_started, True
-        if is_first and not user.is_complex and user.any_rank(turned_complex):
-            raise NeedsComplex(self._name, value)
+        if is_first and not user.is_complex:
+            must_restart = user.any_rank(turned_complex)
+            is_kept = must_restart or self.has_derivative or self.equations.vjp
+            self.first_value = user.copy(value) if is_kept else None
+            if must_restart:
+                raise NeedsComplex(self._name)
         if turned_complex:  # a trial point outside the domain on which F is real
             value = xp.where(xp.imag(value) == 0, xp.real(value), math.nan)
         elif value.dtype != user.dtype and not xp.isdtype(value.dtype, ("real floating", "complex floating")):

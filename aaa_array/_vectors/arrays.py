@@ -1,5 +1,6 @@
 """Recognise the user's arrays, whatever their library."""
 
+import contextlib
 import importlib
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -62,11 +63,25 @@ def host_array(value: Any, name: str) -> Host:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers") from error
+    if array.dtype.kind == "O" and not any(isinstance(item, str | bytes | None) for item in array.flat):
+        has_complex = any(isinstance(item, np.complexfloating) for item in array.flat)  # float() only warns
+        for kind in (float, complex)[has_complex:]:  # SymPy's numbers, fractions and their like
+            with contextlib.suppress(TypeError, ValueError):
+                return array.astype(kind)
     if array.dtype.kind not in "biufc":
         raise TypeError(
             f"{name} must be a dense array of numbers, not {type(value).__name__} ({array.dtype})"
         )
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def unmasked(value: Any) -> Any:
+    """A function's result, with NaN for masked entries: numpy.ma masks what is outside a domain."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data) if np.ma.is_masked(value) else value
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= _PLAIN:
+        return [unmasked(item) for item in value]
+    return value
 
 
 def is_complex(dtype: Any) -> bool:

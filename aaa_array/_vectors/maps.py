@@ -1,8 +1,8 @@
 """Linear maps on the vectors of a space."""
 
 import math
+import threading
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ class Map:
     entries: str | None = None  # "dense" or "sparse", if the entries are held
     stored = math.inf  # the entries that a product reads, if it is known to do nothing else
     fused: Fused | None = None
+    wrapped: "Map | None" = None  # the map of ours that it only passes vectors on to
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -206,14 +207,19 @@ class IdentityMinus(Map):
 class Deferred(Map):
     """A map that is built at its first use, since most callers never apply the one they are handed."""
 
+    is_transparent = True  # what it builds may take its place
+
     def __init__(self, space: Space, build: Callable[[], Map]) -> None:
         super().__init__(space)
-        self._build = build
+        self._made: Map | Callable[[], Map] = build
+        self._lock = threading.Lock()
 
-    @cached_property
+    @property
     def built(self) -> Map:
-        with np.errstate(all="ignore"):  # pickling builds it too
-            return self._build()
+        """It then lets go of the run that it was built from."""
+        with self._lock, np.errstate(all="ignore"):  # pickling builds it too
+            self._made = self._made if isinstance(self._made, Map) else self._made()
+            return self._made
 
     def apply(self, v: Array) -> Array:
         return self.built.apply(v)
@@ -237,7 +243,7 @@ class OnParts(Map):
 
     def __init__(self, real: Space, inner: Map) -> None:
         super().__init__(real)
-        self.inner = inner
+        self.inner = self.wrapped = inner
 
     def apply(self, v: Array) -> Array:
         return split_parts(self.space, self.inner.apply(join_parts(self.inner.space, v)))
@@ -251,7 +257,7 @@ class OnWhole(Map):
 
     def __init__(self, space: Space, inner: Map) -> None:
         super().__init__(space)
-        self.inner = inner
+        self.inner = self.wrapped = inner
 
     def apply(self, v: Array) -> Array:
         return join_parts(self.space, self.inner.apply(split_parts(self.space, v)))

@@ -23,9 +23,8 @@ _SHARED = ValueError, TypeError, ImportError, MemoryError, Exception
 class NeedsComplex(TypeError):
     """A real problem met complex values, and must start again in complex arithmetic."""
 
-    def __init__(self, name: str, first_value: Array = None) -> None:
+    def __init__(self, name: str) -> None:
         super().__init__(f"{name} is complex, but the vectors are real")
-        self.first_value = first_value
 
 
 class Space:

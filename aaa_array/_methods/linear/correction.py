@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ..._factors import small
-from ..._factors.memory import BEST_RESIDUAL, BEST_STEP, FIRST, STEP, Memory, slow_mode_count
+from ..._factors.memory import BEST_RESIDUAL, BEST_STEP, FIRST, STEP, Memory
 from ..._vectors.arrays import Array, Host
 from ..._vectors.maps import Map
 
@@ -198,6 +198,6 @@ class Correction:
         extra = np.array([self._step_weights(y), best_step, best_residual, self._residual_weights(residual)])
         self._old_doubt = self._doubt(extra[STEP])
         extra = extra if self._compressed else extra[:, FIRST:]
-        memory.compress(slow_mode_count(memory.limit), [self._coefficients(last)], extra)
+        memory.compress(int(memory.share * memory.limit), [self._coefficients(last)], extra)
         self._compressed = True
         self._start_cycle(memory.space.copy(memory.rows.get(memory.residual_row)))

@@ -8,7 +8,7 @@ from ..._driver.examiner import LinearExaminer
 from ..._driver.run import Finished, Run
 from ..._driver.verdict import Ending
 from ..._factors.lowrank import inverse_model
-from ..._factors.memory import Memory
+from ..._factors.memory import KEPT_FOR_MANY, KEPT_ONCE, Memory
 from ..._preconditioners.ladder import DIGITS
 from ..._preconditioners.preconditioner import Preconditioner
 from ..._problem.derivatives import jacobian_at
@@ -26,30 +26,45 @@ _INTERVAL = 60
 _CALL_WORK = 1e8
 # Corrections in a row that may fail to halve the true residual.
 _STRIKES = 2
-# Modes stop being carried over after this many solves in a row that were this much slower than the first.
-_SETBACKS, _SETBACK_RATIO = 2, 1.15
+# Modes stop being carried over after this many solves in a row that were no quicker than the first.
+_SETBACKS = 2
+# A smaller memory cannot spare half of itself for them.
+_ROOMY = 16
 
 
 class LinearMethod:
-    """It keeps its memory from one right-hand side to the next. `make_pace` says what else it may use."""
+    """It keeps its memory from one right-hand side to the next, for as long as that pays.
+
+    `make_pace` says what else it may use, given whether modes are to be carried.
+    """
 
     def __init__(
-        self, preconditioner: Preconditioner, limit: int, make_pace: Callable[[Run], Pace], guarded: bool
+        self,
+        preconditioner: Preconditioner,
+        limit: int,
+        make_pace: Callable[[Run, bool], Pace],
+        guarded: bool,
+        is_reused: bool,
     ) -> None:
         self.preconditioner, self.limit, self.guarded = preconditioner, limit, guarded
-        self._make_pace = make_pace
+        self._setbacks = 0 if is_reused else _SETBACKS
+        self._make_pace = lambda run: make_pace(run, self._setbacks < _SETBACKS)
         self.memory: Memory | None = None
-        self._cold_cost, self._setbacks, self._was_scaled = 0.0, 0, False
+        self._cold_cost, self._was_scaled = 0.0, False
 
     def __call__(self, run: Run) -> None:
-        memory = self.memory = self.memory or Memory(run.space, self.limit)
-        was_scaled, self._was_scaled = self._was_scaled, False
-        if self._setbacks < _SETBACKS and not was_scaled:
+        pace, carries = self._make_pace(run), self._setbacks < _SETBACKS
+        share = KEPT_FOR_MANY if carries and self.limit >= _ROOMY else KEPT_ONCE
+        if self.memory is None or self.memory.share != share:
+            self.memory = None
+            self.memory = Memory(run.space, self.limit, share)
+        memory, was_scaled, self._was_scaled = self.memory, self._was_scaled, False
+        if carries and not was_scaled:
             memory.keep_slow_modes()
         else:
             memory.clear()
         try:
-            self._solve(run, memory, self._make_pace(run))
+            self._solve(run, memory, pace)
         finally:
             self._judge_reuse(run)
 
@@ -59,7 +74,7 @@ class LinearMethod:
             cost = run.nit / (math.log(run.start.norm) - math.log(run.gate.best.norm))
             self._cold_cost = self._cold_cost or cost
             if self._setbacks < _SETBACKS:
-                self._setbacks = self._setbacks + 1 if cost > _SETBACK_RATIO * self._cold_cost else 0
+                self._setbacks = self._setbacks + 1 if cost > self._cold_cost else 0
 
     def _solve(self, run: Run, memory: Memory, pace: Pace) -> None:
         gate, examiner, preconditioner = run.gate, run.examiner, self.preconditioner

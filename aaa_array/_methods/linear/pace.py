@@ -35,14 +35,20 @@ _FIRST_LOOK = 24
 _POLYNOMIAL_PATIENCE = 3
 
 
+def _is_far_from_definite(memory: Memory) -> bool:
+    """If one cycle finds two eigenvalues of each sign, there are too many for carried modes to cover."""
+    signs = np.sign(np.linalg.eigvals(memory.projected()).real)
+    return bool(min((signs > 0).sum(), (signs < 0).sum()) >= 2)
+
+
 class Pace:
     """The choices of one run. What has been tried and dropped is not tried again.
 
-    `if_cheap` and `if_dear` say whether it may leave the full memory, by what a product costs.
+    Only if it `is_free` may it leave the full memory. One that `carries` modes prefers not to.
     """
 
-    def __init__(self, if_cheap: bool, if_dear: bool, rng: np.random.Generator) -> None:
-        self.may_shorten, self.may_spread, self.if_dear, self._rng = if_cheap, if_cheap, if_dear, rng
+    def __init__(self, is_free: bool, carries: bool, rng: np.random.Generator) -> None:
+        self.may_shorten, self.may_spread, self.carries, self._rng = is_free, is_free, carries, rng
         self.wants_polynomial = False
         self.steps: Host | None = None  # of the polynomial in use
         self.spectrum: Host | None = None  # the H that it was taken from, for `scale * J`
@@ -84,8 +90,7 @@ class Course:
             memory.clear()
             memory.scale = 1.0  # its eigenvalues are about 1
         self._due = _EARLY if self._is_cheap else memory.limit
-        is_open = pace.may_shorten and (self._is_cheap or pace.if_dear)
-        self._may_shorten = is_open and not memory.kept and space.total > max(_LEAST_SIZE, self._due)
+        self._may_shorten = pace.may_shorten and not memory.kept and space.total > max(_LEAST_SIZE, self._due)
         if self._may_shorten and not is_identity(right):
             product = Witness(memory, matrix, right, self._due)
         self.solver: Correction | ShortCorrection = Correction(memory, self._polynomial or product, b, size)
@@ -146,7 +151,8 @@ class Course:
         return 2 * n if self.memory.limit == n else math.inf  # a memory that holds all of J needs only n
 
     def _shorten(self, correction: Correction) -> None:
-        self.solver = shortened(correction, self._matrix, self._right) or correction
+        if self._is_cheap or not self.pace.carries or _is_far_from_definite(self.memory):
+            self.solver = shortened(correction, self._matrix, self._right) or correction
         correction.product = self._plain
         self._may_shorten, self.pace.may_shorten = False, self.solver is not correction
 

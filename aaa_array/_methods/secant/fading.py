@@ -27,8 +27,6 @@ class FadingAnderson(Anderson):
 
     def reset(self) -> None:
         super().reset()
-        self._travelled = 0.0
-        self._before, self._after = [0.0] * self.memory, [0.0] * self.memory  # that distance, at each pair
         self._predicted = math.inf
 
     def learn(self, s: Host, y: Host, g: Host) -> None:
@@ -43,10 +41,6 @@ class FadingAnderson(Anderson):
 
     def doubt(self) -> None:
         self._curvature = min(self._curvature / _POOR, 1.0)
-
-    def _note(self, slot: int, stride: float) -> None:
-        self._before[slot] = self._travelled
-        self._after[slot] = self._travelled = self._travelled + stride
 
     def _ridge(self, count: int) -> list[float]:
         now, cutoff = self._travelled, self.cutoff

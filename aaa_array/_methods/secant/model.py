@@ -23,6 +23,9 @@ _RULES: dict[type, type[rules.Rule]] = {
     methods.Broyden2: rules.BroydenBad,
     methods.Picard: rules.Rule,
 }
+# Pairs show nothing of what J does to the directions outside them, and a full correction can magnify that.
+# So in the operator that is handed out, |K| stays below this share of |beta|, and C is far from singular.
+_MOST_CORRECTION = 0.8
 
 
 def default_memory(settings: SecantSettings) -> int:
@@ -49,7 +52,7 @@ class SecantModel:
         rows: Map | None = None,
     ) -> None:
         self.space = space = preconditioner.space
-        self.settings = settings
+        self.settings, self._is_guarded = settings, guarded
         memory = 0 if isinstance(settings, methods.Picard) else min(memory, space.total)
         self.span = Span(space, span_capacity(memory))
         kind = _RULES[type(settings)]
@@ -76,13 +79,23 @@ class SecantModel:
         self.rule.change_basis(change)
         return change @ g
 
+    def _core(self) -> Host:
+        """K. With the safeguard it is regularised, which the model that takes the steps need not be."""
+        rule, size = self.rule, self.span.size
+        identity = np.eye(self.span.capacity, size, dtype=self.space.host_dtype)
+        model = (rule.to_hand_out if self._is_guarded else rule.apply)(identity)[:size]
+        core = model - rule.beta * identity[:size]
+        if self._is_guarded and np.isfinite(core).all():
+            left, values, right = np.linalg.svd(core)
+            core = left * (values / (1 + values / (_MOST_CORRECTION * abs(rule.beta)))) @ right
+        return core
+
     def snapshot(self) -> Map:
         """C as it stands at its first use, by when the run is over."""
 
         def build() -> Map:
             rule, span = self.rule, self.span
-            identity = np.eye(span.capacity, span.size, dtype=self.space.host_dtype)
-            core = (rule.apply(identity) - rule.beta * identity)[: span.size] if span.size else identity[:0]
+            core = self._core() if span.size else np.zeros((0, 0))
             return compose(self._after, compose(LowRank(rule.beta, span.rows, core, span.rows), self._before))
 
         return Deferred(self.space, build)

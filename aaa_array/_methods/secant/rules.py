@@ -13,6 +13,9 @@ from ...methods import AndersonSafe, _Damped
 SecantSettings = _Damped
 # Pairs are ignored in the directions that they resolve to fewer than this many roundings.
 _CUTOFF_ROUNDINGS = 50
+# In the operator that is handed out, J is taken to change this much over the whole way, and no pair to be
+# more accurate than that. 3 to 10, and 0.003 to 0.03, give like condition numbers.
+_CHANGE, _LEAST_ERROR = 5.0, 0.003
 
 
 class Rule:
@@ -41,6 +44,10 @@ class Rule:
         """C g, for a vector or for each column."""
         return self.beta * g
 
+    def to_hand_out(self, g: Host) -> Host:
+        """`apply` to each column, from what the rule is sure of."""
+        return self.apply(g)
+
     def doubt(self) -> None:
         """Take note that a step was refused."""
 
@@ -65,6 +72,8 @@ class Anderson(Rule):
     def reset(self) -> None:
         self._s: Host = np.zeros((self.memory, self.size), self.dtype)  # one pair to a row
         self._y: Host = np.zeros_like(self._s)
+        self._travelled = 0.0
+        self._before, self._after = [0.0] * self.memory, [0.0] * self.memory  # that distance, at each pair
         self._count = 0
 
     def learn(self, s: Host, y: Host, g: Host) -> None:
@@ -78,6 +87,20 @@ class Anderson(Rule):
 
     def _note(self, slot: int, stride: float) -> None:
         """Take note of a new pair, whose step had this length."""
+        self._before[slot] = self._travelled
+        self._after[slot] = self._travelled = self._travelled + stride
+
+    def to_hand_out(self, g: Host) -> Host:
+        """Each pair gets a ridge, by the share of the whole way that x has moved since.
+
+        A step needs C on the residual alone. Elsewhere C would magnify the errors of nearly dependent pairs.
+        """
+        if not self._count:
+            return self.beta * g
+        s, y = self._pairs()
+        errors = _CHANGE * (1 - np.array(self._before[: s.shape[1]]) / self._travelled) + _LEAST_ERROR
+        weights = np.linalg.solve(y.conj().T @ y + np.diag(errors**2), y.conj().T @ g)
+        return s @ weights + self.beta * (g - y @ weights)
 
     def _pairs(self) -> tuple[Host, Host]:
         """S and Y."""

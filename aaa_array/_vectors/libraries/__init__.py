@@ -6,7 +6,7 @@ from typing import Any
 
 import array_api_compat as compat
 
-from ..arrays import Array, library
+from ..arrays import Array, Host, library
 from ..space import Space
 
 _SPACES = {"numpy": "NumPySpace", "cupy": "CuPySpace", "torch": "TorchSpace", "jax": "JaxSpace"}
@@ -36,7 +36,11 @@ def as_number(value: Any, name: str) -> Any:
     """An array with no axes, which a reduction gives on a device, as a number. Others are unchanged."""
     if getattr(value, "shape", None) != () or not compat.is_array_api_obj(value):
         return value
-    return _kind(value).to_host(as_array(value, name)).item()
+    return to_host(as_array(value, name)).item()
+
+
+def to_host(array: Array) -> Host:
+    return _kind(array).to_host(array)
 
 
 def is_sparse(thing: Any) -> bool:
