@@ -167,7 +167,7 @@ def main() -> None:
         results = {title: run_suite(matrices) for title, matrices in suites.items()}
     note = "" if _petsc() else " PETSc was not found."
     publish("benchmarks.md", "clock", f"Measured on {hardware()}.{note}\n\n{summary(results)}")
-    publish("benchmarks.md", "clock details", details(results))
+    publish("results.md", "clock details", details(results))
 
 
 if __name__ == "__main__":

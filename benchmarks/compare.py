@@ -123,11 +123,9 @@ def main() -> None:
         suites["Linear, Matrix Market"] = run_suite(
             problems.matrix_market_problems(arguments.matrices), peers.LINEAR
         )
-    for section, make in (("summary", summary), ("details", details)):
+    for page, make in (("benchmarks.md", summary), ("results.md", details)):
         parts = [f"### {title}\n\n{make(results)}" for title, results in suites.items()]
-        publish(
-            "benchmarks.md", section, "\n\n".join([f"Measured on {hardware()}."] * (make is summary) + parts)
-        )
+        publish(page, make.__name__, "\n\n".join([f"Measured on {hardware()}."] * (make is summary) + parts))
     draw_profiles(suites)
 
 

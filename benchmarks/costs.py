@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aaa_array import gallery, inverse, root, solve
-from aaa_array._factors.memory import FIRST, slow_mode_count
+from aaa_array._factors.memory import FIRST, KEPT_ONCE
 
 from .report import hardware, publish, table
 
@@ -56,7 +56,7 @@ def _read_seconds(rows: int, n: int) -> float:
 
 
 def update_costs(side: int = 1000) -> str:
-    kept = slow_mode_count(MEMORY) + 1
+    kept = int(KEPT_ONCE * MEMORY) + 1
     in_use = FIRST + 2 * kept + (MEMORY - kept + 1) // 2 + 1  # the mean over a cycle
     n, a, symmetric = side**2, gallery.convection_diffusion(side), gallery.poisson(side)
     update, reads, short = np.transpose(

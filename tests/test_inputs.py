@@ -112,6 +112,13 @@ def test_restart_and_mb_are_those_of_gmres():
     for m in (None, "ilu", (1 + 1j) * np.eye(100)):
         assert aaa(A, B, "Mb", M=m, restart=30, maxiter=10)[1] == 0
     assert aaa(A, B, restart=5, maxiter=3, callback=print, callback_type="legacy")[1] == 3
+    shown = []
+    x, info = aaa(A, B, restart=7, callback=shown.append, callback_type="x")
+    assert (len(shown), shown[-1].tolist()) == (
+        math.ceil(solve(A, B, memory=7, rtol=1e-5).nit / 7),
+        x.tolist(),
+    )
+    assert aaa(A, B, rtol=np.inf, atol=np.inf)[1] == 0
     for wrong in ({"x0": "b"}, {"restart": 3, "memory": 3}):
         with pytest.raises(ValueError, match=next(iter(wrong))):
             aaa(A, B, **wrong)

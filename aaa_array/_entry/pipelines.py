@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import operator
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -53,8 +54,8 @@ def aaa(
     x0 : array or "Mb", optional
         The start; zero by default.
     restart : int, optional
-        Another name for `memory`. With it, `maxiter` and `info` count cycles of that many updates, as in
-        `gmres`, unless `callback_type` is "legacy".
+        Another name for `memory`. With it, `maxiter`, `info` and a callback of x go by cycles of that many
+        updates, as in `gmres`, unless `callback_type` is "legacy", which is then the default.
     callback : callable, optional
         Called after each update with x, or with the relative residual norm if `callback_type` is
         "pr_norm" or "legacy".
@@ -75,6 +76,8 @@ def aaa(
     check_callable(callback, "callback")
     if callback_type not in (None, "x", "pr_norm", "legacy"):
         raise ValueError(f'callback_type must be "x", "pr_norm" or "legacy", not {callback_type!r}')
+    if restart is not None and callback is not None:
+        callback_type = callback_type or "legacy"
     b, space = space_of(b, "b", comm)
     if b.ndim > 2 or tuple(b.shape[1:]) not in ((), (1,)):
         raise ValueError(
@@ -87,12 +90,14 @@ def aaa(
 
     def show(iterate: Iterate) -> None:
         assert callback is not None
-        callback(iterate.residual_norm / size if shows_norm else iterate.x)
+        if shows_norm or iterate.nit % cycle == 0:
+            callback(iterate.residual_norm / size if shows_norm else iterate.x)
 
     restart, maxiter = check_count(restart, "restart", 1), check_count(maxiter, "maxiter", 0)
     if restart and memory is not None:
         raise ValueError("restart and memory both set the size of the memory: pass only one of them")
     cycle = 1 if callback_type == "legacy" else min(restart or 1, space.total)
+    rtol, atol = (sys.float_info.max if tolerance == math.inf else tolerance for tolerance in (rtol, atol))
     options: dict[str, Any] = {"rtol": rtol, "atol": atol, "M": M, "memory": restart or memory, "comm": comm}
     options |= {"callback": callback and show, "maxiter": maxiter and maxiter * cycle}
     result = solve(A, b, _preconditioned(x0, M, b, space) if isinstance(x0, str) else x0, **options)
@@ -104,6 +109,8 @@ def aaa(
             b, x0 = (space.hand_over(xp.astype(space.receive(v, "b"), wide)) for v in (b, result.x))
         result = solve(A, b, x0, **options | {"maxiter": options["maxiter"] and options["maxiter"] - updates})
         updates += result.nit
+    if callback and not shows_norm and result.nit % cycle:  # the last cycle was cut short
+        callback(result.x)
     if result.status in (Status.NOT_FINITE, Status.DIVERGED):
         return result.x, -1
     return result.x, 0 if result.success else max(math.ceil(updates / cycle), 1)
