@@ -18,6 +18,17 @@ for name, examples in (("quick", 150), ("thorough", 10_000)):
     )
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
+_NOT_FOR_JAX = (
+    "float64",
+    "complex64",
+    "aaa-random",
+    "anderson1",
+    "anderson-safe",
+    "broyden1",
+    "broyden2",
+    "picard",
+)
+
 
 @pytest.fixture(params=NAMES)
 def backend(request, monkeypatch):
@@ -39,13 +50,15 @@ def dtype(request):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """JAX compiles anew for each dtype and in each process. It gets two dtypes, and one process."""
+    """JAX compiles anew in each process, for each dtype and for each method's memory. So it gets one process,
+    two dtypes, and one of each family of methods, whose members differ only on the host.
+    """
     kept = []
     for item in items:
         is_jax = any(word in item.nodeid for word in ("jax", "bcoo", "bcsr"))
         if is_jax:
             item.add_marker(pytest.mark.xdist_group("jax"))
         given = getattr(getattr(item, "callspec", None), "params", {})
-        if not (is_jax and given.get("dtype", given.get("field")) in ("float64", "complex64")):
+        if not (is_jax and any(given.get(name) in _NOT_FOR_JAX for name in ("dtype", "field", "method"))):
             kept.append(item)
     items[:] = kept

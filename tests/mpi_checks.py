@@ -157,7 +157,7 @@ def misfits(n=12):
 
 
 def main():
-    for side in (3, 8, 30):
+    for side in (3, 8, 30) if WORLD.size == 2 else (3, 8):  # more ranks than cores are slow
         n = side**2
         uneven = [n * k**2 // WORLD.size**2 for k in range(WORLD.size + 1)]
         empty = [0, 0, *uneven[2:]]  # rank 0 has no unknowns

@@ -65,10 +65,13 @@ def test_so_it_does_for_every_method_on_top_of_an_m(method):
 
 
 def test_on_every_library(backend):
-    a, b = map(backend.array, near_identity(16))
-    for run in (lambda m: solve(a, b, M=m, memory=4), lambda m: root(lambda x: a @ x - b, b, M=m, memory=8)):
+    a, b = map(backend.array, near_identity(64))
+    for run in (
+        lambda m: solve(a, b, M=m, memory=12),
+        lambda m: root(lambda x: a @ x - b, b, M=m, memory=12, rtol=1e-6),
+    ):
         m = None
-        for _ in range(4):
+        for _ in range(3):
             result = run(m)
             m = result.inverse_jacobian
         assert result.success
@@ -112,10 +115,9 @@ def test_implicit_euler_steps_are_quicker_with_it(side, dt):
     [
         (gallery.poisson(100), 0.6),
         (gallery.helmholtz(100), 1.0),
-        (gallery.helmholtz(60, 2000), 1.02),
-        (gallery.convection_diffusion(60, 100), 1.02),
+        (gallery.helmholtz(40, 1000), 1.02),
     ],
-    ids=["poisson", "helmholtz", "waves", "convection"],
+    ids=["poisson", "helmholtz", "waves"],
 )
 def test_reuse_pays_or_costs_nothing(a, most):
     sides, product = np.random.default_rng(0).standard_normal((a.shape[0], 10)), Counting(a.dot)

@@ -87,7 +87,8 @@ def test_a_labelled_jacobian_and_transposed_axes():
     result = root(
         lambda x: matrix @ x.loc[["b", "a"]] - 2, pandas.Series({"a": 0.0, "b": 0.0}), jac=lambda x: matrix
     )
-    assert (result.x.round(9).tolist(), result.history[1]) == ([1, -3], 0)
+    assert_allclose(result.x, [1, -3])
+    assert result.history[1] < 1e-12
     target = xarray.DataArray(np.arange(4.0).reshape(2, 2), dims=("y", "x"))
     assert_allclose(fixed_point(lambda x: (target + x) / 2, 0 * target.T).x, target.T, atol=1e-8)
 

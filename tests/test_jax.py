@@ -90,7 +90,7 @@ def test_a_sharded_solve_stays_sharded(jax, shard, blocks, form):
         ),
     }[form]()
     result = solve(a, b, M=None if form == "callable" else "jacobi", memory=12)
-    both = solve(a, shard(np.column_stack((values, values))), memory=12)
+    both = solve(a, shard(np.column_stack((values, values))), memory=12, grid=False)
     answers = [result.x, aaa(a, b, memory=12)[0], inverse(a, like=b, memory=12) @ b]
     for x in answers:
         assert_allclose(host @ np.asarray(x), values, atol=1e-3)

@@ -316,14 +316,14 @@ def test_auto_works_without_pyamg_and_says_when_it_would_help(monkeypatch):
 
 
 def test_auto_in_every_entry_point(backend):
-    host, b = gallery.convection_diffusion(6) + sp.diags_array(np.arange(36.0)), backend.array(np.ones(36))
+    host, b = gallery.convection_diffusion(8) + sp.diags_array(np.arange(64.0)), backend.array(np.ones(64))
     a = backend.sparse(host)
     answers = [
-        solve(a, b, M="auto").x,
-        aaa(a, b, M="auto", rtol=1e-8)[0],
-        inverse(a, M="auto") @ b,
-        root(lambda x: a @ x - b, 0 * b, jac=lambda x: a, M="auto", memory=8).x,
-        fixed_point(lambda x: x + b - a @ x, 0 * b, jac_sparsity=a, M="auto", memory=8).x,
+        solve(a, b, M="auto", memory=12).x,
+        aaa(a, b, M="auto", rtol=1e-8, memory=12)[0],
+        inverse(a, M="auto", memory=12) @ b,
+        root(lambda x: a @ x - b, 0 * b, jac=lambda x: a, M="auto", memory=12, rtol=1e-8).x,
+        fixed_point(lambda x: x + b - a @ x, 0 * b, jac_sparsity=a, M="auto", memory=12, rtol=1e-8).x,
     ]
     for x in answers:
         assert_allclose(host @ backend.host(x), 1, atol=1e-6)

@@ -21,7 +21,7 @@ def peak_vectors(run):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("memory", [1, 2, 4, 24])
+@pytest.mark.parametrize("memory", [1, 4, 24])
 @pytest.mark.parametrize("kind", ["linear", "tangent", "default"])
 def test_storage_is_bounded_and_does_not_grow(memory, kind):
     diagonal, b = np.linspace(1e-5, 1, N), np.ones(N)

@@ -164,6 +164,12 @@ def test_a_dense_row_does_not_cost_a_colour_for_each_unknown():
     assert result.nfev < 100
 
 
+def test_a_dense_pattern_costs_nothing():
+    problem = gallery.bratu(20)
+    result = root(problem.fun, problem.x0, jac_sparsity=np.ones((400, 400)), M="auto")
+    assert (result.success, result.nfev) == (True, root(problem.fun, problem.x0).nfev)
+
+
 def test_differences_turn_back_at_the_edge_of_the_domain():
     def fun(x):
         return np.where(x <= 1, PATTERN @ (x - 0.5), np.nan)

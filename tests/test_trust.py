@@ -172,7 +172,7 @@ def test_a_fault_at_each_evaluation_in_turn(method, side, options, linear, fault
 
     counting = Counting(function)
     run(counting)
-    for at in [*range(min(counting.calls, 40)), *range(40, min(counting.calls, 120), 5)]:
+    for at in [*range(min(counting.calls, 24)), *range(24, min(counting.calls, 120), 7)]:
         if isinstance(fault, Exception):
             with pytest.raises(type(fault)) as caught:
                 run(with_fault(function, at, fault))

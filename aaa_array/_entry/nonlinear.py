@@ -14,7 +14,7 @@ from .._methods.published.paper import require_dense
 from .._problem.differences import is_holomorphic
 from .._problem.gate import Gate
 from .._problem.operators import Caller
-from .._problem.sparsity import read_pattern
+from .._problem.sparsity import Sparsity, read_pattern
 from .._problem.system import Counts, Equations, System
 from .._vectors.arrays import Array
 from .._vectors.space import NeedsComplex, Space
@@ -231,4 +231,8 @@ def _run(system: System, x0: Array, options: Options) -> Result:
     is_in_doubt = space.is_complex and options.safeguard and not system.equations.has_jac
     if is_in_doubt and 0 < start.norm < math.inf and system.counts.nfev + 3 < system.maxfev:
         start = start if is_holomorphic(Gate(system, start), start, controls.rng) else system.split(start)
+    if system.equations.pattern is not None:
+        system.sparsity = Sparsity(system.equations.pattern, system.space, system.equations.is_fixed_point)
+        if preconditioner.name == "auto" and not system.sparsity.is_cheap:
+            preconditioner.name = None
     return Run(system, start, controls).execute(nonlinear_method(options, preconditioner), export)

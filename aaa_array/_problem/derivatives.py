@@ -12,7 +12,6 @@ from .._vectors.maps import Functions, IdentityMinus, Map
 from .differences import Differences, difference_matrix
 from .gate import STRAIGHT, Gate
 from .operators import as_map
-from .sparsity import Sparsity
 from .system import Counts, LinearSystem, Point, System
 
 
@@ -56,7 +55,7 @@ def jacobian_at(gate: Gate, point: Point, unit_directions: bool = False) -> Map:
     else:
         adjoint = _given(system, point.x).adjoint if system.equations.vjp else None
         products = Functions(system.space, Differences(gate, point, unit_directions), adjoint)
-    return products if system.equations.pattern is None else _with_pattern(gate, point, products)
+    return products if system.sparsity is None else _with_pattern(gate, point, products)
 
 
 class _Guided(Functions):
@@ -72,8 +71,6 @@ class _Guided(Functions):
 
 def _with_pattern(gate: Gate, point: Point, products: Map) -> Map:
     system, space = gate.system, gate.space
-    if system.sparsity is None:
-        system.sparsity = Sparsity(system.equations.pattern, space, system.equations.is_fixed_point)
     sparsity = system.sparsity
     if system.has_derivative:
         return _Guided(products, lambda: sparsity.matrix(products.apply, space.zeros() + 1))

@@ -19,6 +19,8 @@ from .system import Point
 
 # A row needs a colour for each entry. Up to this many may be left out, if each is that many times the median.
 _FEW_ROWS, _LONG_ROW = 20, 20
+# Differences solve a linear system in about this many times sqrt(n) evaluations. J must not cost more.
+_MESH_SOLVE = 4
 # A pattern misses entries if J is this many times further from a difference than that is from being straight.
 _MISFIT = 30.0
 
@@ -56,6 +58,8 @@ class Sparsity:
             pattern = (pattern + scipy.sparse.diags_array(is_long | has_identity, dtype=bool)).tocsr()
         pattern.sum_duplicates()
         colours, rows = colour(pattern), np.repeat(np.arange(n), np.diff(pattern.indptr))
+        self.is_cheap = bool(colours.max() < _MESH_SOLVE * math.sqrt(n))
+        self.is_whole &= self.is_cheap
         of_entries = colours[pattern.indices]
         order = np.argsort(of_entries.astype(np.min_scalar_type(colours.max())), kind="stable")
         ends = np.cumsum(np.bincount(of_entries, minlength=colours.max() + 1))

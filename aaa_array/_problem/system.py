@@ -88,15 +88,15 @@ class System:
         self._jacobian: Any = None  # there, if the function gives it
         self.raised: Exception | None = None  # by the function
         self.has_derivative = equations.jac is not None or equations.jvp is not None
-        self.sparsity: Any = None  # made from the pattern at its first use
+        self.sparsity: Any = None  # made from the pattern, once the space is settled
         self._name = "the result of func" if equations.is_fixed_point else "the result of fun"
 
     @property
     def forms_matrix(self) -> bool:
         """Whether J comes whole, at a cost that makes it worth keeping for a step or two."""
-        if self.equations.pattern is None or self.has_derivative:
+        if self.sparsity is None or self.has_derivative:
             return self.equations.has_jac
-        return self.sparsity is None or self.sparsity.is_whole
+        return self.sparsity.is_whole
 
     def to_user(self, v: Array) -> Array:
         """A vector in the user's shape. It may share its buffer with v."""

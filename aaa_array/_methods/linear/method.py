@@ -1,7 +1,6 @@
 """The default method on A x = b: corrections, each checked by its true residual."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 
 from ..._driver.examiner import LinearExaminer
@@ -9,7 +8,6 @@ from ..._driver.run import Finished, Run
 from ..._driver.verdict import Ending
 from ..._factors.lowrank import inverse_model
 from ..._factors.memory import KEPT_FOR_MANY, KEPT_ONCE, Memory
-from ..._preconditioners.ladder import DIGITS
 from ..._preconditioners.preconditioner import Preconditioner
 from ..._problem.derivatives import jacobian_at
 from ..._problem.gate import RESIZES
@@ -17,11 +15,8 @@ from ..._problem.scaling import BAD_SPREAD, matrix_scales, spread
 from ..._problem.system import LinearSystem, Point
 from ..._vectors.maps import Deferred, Map, compose, is_identity
 from .pace import Course, Pace
+from .watch import Lows, Probation
 
-# The residual has stalled when the second half of the updates, at least this many, gained next to nothing.
-_STALL_UPDATES, _STALL_SHARE = 500, 0.998
-# Stalls are looked for after each this many updates.
-_INTERVAL = 60
 # The numbers that are read between two looks for Ctrl-C: some hundredths of a second.
 _CALL_WORK = 1e8
 # Corrections in a row that may fail to halve the true residual.
@@ -164,26 +159,22 @@ class LinearMethod:
         run.on_interrupt(lambda: point.x + course.step()[0])
         examiner = run.examiner
         assert isinstance(examiner, LinearExaminer)
-        ending, unweigh, lows = None, point.norm / point.merit, _Lows(run)
-        trial_of_m = _Probation(run, self.preconditioner.patience, unweigh * tolerance)
+        ending, unweigh, lows = None, point.norm / point.merit, Lows(run)
+        patience = self.preconditioner.patience
+        probation = Probation(run, patience, unweigh * tolerance) if patience < math.inf else None
         is_shown = run.controls.callback is not None or not self.guarded
         most = 1 if is_shown else max(int(_CALL_WORK / course.update_work), 1)
         while True:
             while not (ending or course.has_ended(tolerance)):
-                due = min(lows.due, trial_of_m.due / course.products)
-                norms, x = (
-                    course.update(min(most, run.controls.maxiter - run.nit, math.ceil(due)), tolerance),
-                    None,
-                )
+                due = min(lows.due, probation.due(course.products)) if probation else lows.due
+                norms, x = course.update(min(most, run.controls.maxiter - run.nit, due), tolerance), None
                 if is_shown and norms:
                     step, norms[0] = course.step(self.guarded)
                     x = point.x + step
                 if norms and run.count("tangent", [unweigh * norm for norm in norms], x):
                     ending = Ending.CALLBACK
                 else:
-                    ending = self._ending(run, course, lows) or (
-                        Ending.STALLED if trial_of_m.has_failed() else None
-                    )
+                    ending = self._ending(run, course, lows, probation)
             trial = run.gate.evaluate(point.x + course.step()[0])
             try:
                 run.confirm(trial)
@@ -200,55 +191,11 @@ class LinearMethod:
                 return trial, ending
             tolerance = trial.merit / (2 * examiner.excess)
 
-    def _ending(self, run: Run, course: Course, lows: "_Lows") -> Ending | None:
+    def _ending(self, run: Run, course: Course, lows: Lows, probation: Probation | None) -> Ending | None:
         if run.nit >= run.controls.maxiter:
             return Ending.MAXITER
         if not course.solver.is_finite:
             return Ending.DIVERGED
+        if probation and probation.has_failed():
+            return Ending.STALLED
         return Ending.STALLED if lows.have_stalled(is_impatient=run.examiner.spare is not None) else None
-
-
-class _Lows:
-    """The least residual of one correction, noted at intervals."""
-
-    def __init__(self, run: Run) -> None:
-        self._run, self._last, self._lows = run, run.nit, [run.history[-1]]
-
-    @property
-    def due(self) -> int:
-        """The updates until the next note."""
-        return self._last + _INTERVAL - self._run.nit
-
-    def have_stalled(self, is_impatient: bool) -> bool:
-        if self.due:
-            return False
-        lows, self._last = self._lows, self._run.nit
-        lows.append(min(lows[-1], *self._run.history[-_INTERVAL:]))
-        if is_impatient:
-            return lows[-1] > 0.1 * lows[-2]
-        notes = len(lows) - 1
-        return notes * _INTERVAL >= 2 * _STALL_UPDATES and lows[-1] > _STALL_SHARE * lows[notes // 2]
-
-
-class _Probation:
-    """Whether M is so slow that to finish with it would cost more than all the work of a stronger one."""
-
-    def __init__(self, run: Run, patience: float, tolerance: float) -> None:
-        self._run, self._patience = run, patience
-        self._goal = max(tolerance, run.space.eps * run.history[-1], math.ulp(0.0))
-        self._marks = deque([(run.gate.spent, run.history[-1])], 3)
-
-    @property
-    def due(self) -> float:
-        """The products until the next look."""
-        return max(self._marks[-1][0] + self._patience - self._run.gate.spent, 1)
-
-    def has_failed(self) -> bool:
-        """By its rate over the last two looks, since a residual may rest on a plateau before it falls."""
-        spent, now = self._run.gate.spent, self._run.history[-1]
-        if spent < self._marks[-1][0] + self._patience or not now > self._goal:
-            return False
-        self._marks.append((spent, now))
-        began, before = self._marks[0]
-        left = (spent - began) * math.log(now / self._goal)
-        return len(self._marks) == 3 and not left < DIGITS * self._patience * math.log(max(before / now, 1.0))

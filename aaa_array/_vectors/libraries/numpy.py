@@ -26,6 +26,8 @@ class _NumPyRows(Rows):
 
     is_on_host = True
 
+    view = staticmethod(np.ascontiguousarray)  # type: ignore[assignment]
+
     def put(self, index: int, v: Array, scale: float = 1.0) -> None:
         if scale == 1.0:
             self.data[index] = v
