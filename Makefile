@@ -42,7 +42,8 @@ sanitize: .venv-test/ready
 		kernels/module.cpp -o build/sanitize/aaa_array/_vectors/_kernels.abi3.so
 	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		../../.venv-test/bin/python -m pytest -q --capture=sys -k "not library" tests/test_kernels.py tests/test_pace.py
+		../../.venv-test/bin/python -m pytest -q --capture=sys -k "not library" tests/test_kernels.py tests/test_pace.py \
+		tests/test_sparsity.py
 
 bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.compare $(if $(MATRICES),--matrices "$(MATRICES)")

@@ -10,6 +10,9 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 from aaa_array import Status, gallery, solve
+from aaa_array._factors.memory import FIRST, Memory
+from aaa_array._vectors.libraries import new_space
+from aaa_array._vectors.matrices import matrix_map
 
 from . import dense_methods
 from .backends import METHODS, Counting, iterates, near_identity, random_array
@@ -182,3 +185,15 @@ def test_stopping_ends_all_the_columns_and_keeps_those_solved():
 def test_a_precise_matrix_is_not_rounded_into_success(a):
     result = solve(a, np.ones(1, "f"), rtol=1e-10)
     assert (result.success, result.x.dtype) == (False, np.float32)
+
+
+def test_the_directions_stay_orthogonal_though_their_lengths_are_seldom_read(portable):
+    a = gallery.poisson(20) + 20 * sp.eye_array(400)  # each product cancels two digits of its square
+    space = new_space(np.zeros(0), np.dtype(float), 400)
+    memory, product = Memory(space, 40), matrix_map(space, a)
+    memory.start_cycle(np.cos(np.arange(400.0) ** 2))
+    for _ in range(30):
+        memory.extend(product, 1, np.inf)
+    assert_allclose(
+        memory.rows.gram(FIRST, FIRST + 30, memory.rows, FIRST, FIRST + 30), np.eye(30), atol=1e-6
+    )

@@ -13,10 +13,12 @@ from numpy.testing import assert_allclose
 
 from aaa_array import Status, aaa, fixed_point, gallery, inverse, root, solve
 from aaa_array._preconditioners import ladder, survey
+from aaa_array._preconditioners.factorised import keeps_to_diagonal
 from aaa_array._preconditioners.multigrid import multigrid
 from aaa_array._preconditioners.preconditioner import Preconditioner
 from aaa_array._vectors import machine
 from aaa_array._vectors.libraries import new_space
+from aaa_array._vectors.maps import Scaling
 from aaa_array._vectors.matrices import matrix_map
 
 from . import standin
@@ -303,6 +305,29 @@ def test_a_network_is_not_coarsened():
 def test_a_tolerance_below_the_precision_is_no_reason_to_move_on(built):
     result = solve(gallery.poisson(200), np.ones(40_000), M="auto", rtol=1e-16)
     assert ("precision" in result.message, built) == (True, ["amg"])
+
+
+def test_hidden_equations_are_weighed_before_it_moves_on(built):
+    weights = np.where(np.arange(8000) % 400 == 0, 1e9, 1.0)
+    a = cube(20) + sp.diags_array(weights - 1)
+    assert solve(a, weights - 1, M="auto").success
+    assert built == ["jacobi"]
+
+
+def test_a_useless_choice_costs_a_nonlinear_run_no_turn(built, monkeypatch):
+    useless = ladder._AMG._replace(build=lambda jacobian: Scaling(jacobian.space, 0.0))
+    monkeypatch.setattr(ladder, "_AMG", useless)
+    problem = gallery.bratu(250, 1.0)
+    result = root(problem.fun, problem.x0, jac=problem.jac, M="auto", rtol=1e-6)
+    assert (result.success, built) == (True, ["amg", "lu"])
+    assert result.nfev <= result.nit + 2
+
+
+def test_a_dense_row_is_not_ordered_by_minimum_degree():
+    a = gallery.poisson(20).tolil()
+    assert keeps_to_diagonal(a.tocsr())
+    a[0, 1:] = 0.01
+    assert not keeps_to_diagonal(a.tocsr())
 
 
 def test_auto_works_without_pyamg_and_says_when_it_would_help(monkeypatch):

@@ -142,10 +142,11 @@ def test_a_wrong_pattern_gives_no_success_where_there_is_no_root():
     assert result.status is Status.STAGNATED
 
 
-def test_noise_is_not_blamed_on_the_pattern():
+@pytest.mark.parametrize("noise", [1e-14, 1e-13, 1e-12, 1e-9])
+def test_noise_is_not_blamed_on_the_pattern(noise):
     rng = np.random.default_rng(0)
     result = root(
-        lambda x: BRATU.fun(x) + 1e-9 * rng.standard_normal(1600),
+        lambda x: BRATU.fun(x) + noise * rng.standard_normal(1600),
         BRATU.x0,
         jac_sparsity=PATTERN,
         M="lu",

@@ -110,8 +110,8 @@ class LinearMethod:
             memory.refresh(compose(gate.rows, compose(matrix, gate.right(preconditioner.current))))
 
     def _gives_up(self, run: Run, point: Point) -> bool:
-        """Move on to a stronger M, unless rounding or the scales of the equations are in the way."""
-        if not self.preconditioner.can_strengthen or run.examiner.is_hiding:
+        """Move on to a stronger M, unless the residual is down to rounding."""
+        if not self.preconditioner.can_strengthen:
             return False
         run.review(point)
         self.preconditioner.strengthen()
