@@ -7,7 +7,7 @@ MUSHROOMS ?=
 CUPY ?= cupy-cuda13x
 PYTEST_ARGS ?=
 
-.PHONY: demo test lint sanitize bench paper gpu clean
+.PHONY: demo test test-jax lint sanitize bench paper gpu clean
 .PRECIOUS: .venv-%/ready
 
 EXTRAS_test = [test]
@@ -27,7 +27,11 @@ demo: .venv-demo/ready
 	.venv-demo/bin/python -m benchmarks.demo
 
 test: .venv-test/ready
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-test/bin/python -m pytest -q -n auto $(PYTEST_ARGS)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-test/bin/python -m pytest -q -n auto -m "not jax" $(PYTEST_ARGS)
+
+# These spend some minutes compiling, which each further process would repeat.
+test-jax: .venv-test/ready
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-test/bin/python -m pytest -q -m jax $(PYTEST_ARGS)
 
 lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .

@@ -50,14 +50,14 @@ def dtype(request):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """JAX compiles anew in each process, for each dtype and for each method's memory. So it gets one process,
-    two dtypes, and one of each family of methods, whose members differ only on the host.
+    """JAX compiles anew for each dtype and for each method's memory. So it gets two dtypes, and one of each
+    family of methods, whose members differ only on the host.
     """
     kept = []
     for item in items:
         is_jax = any(word in item.nodeid for word in ("jax", "bcoo", "bcsr"))
         if is_jax:
-            item.add_marker(pytest.mark.xdist_group("jax"))
+            item.add_marker(pytest.mark.jax)
         given = getattr(getattr(item, "callspec", None), "params", {})
         if not (is_jax and any(given.get(name) in _NOT_FOR_JAX for name in ("dtype", "field", "method"))):
             kept.append(item)

@@ -76,3 +76,13 @@ def test_products_are_fresh_and_leave_their_argument_alone():
     product *= 5
     assert_allclose(v, 1)
     assert_allclose(c @ v, 1)
+
+
+@pytest.mark.parametrize("n", [4, 40])
+def test_it_has_a_correct_adjoint_after_a_jump(n):
+    result = root(
+        lambda x: x * x + np.linspace(1, 2, n), np.zeros(n), maxiter=1, jac=lambda x: np.diag(2 * x)
+    )
+    assert result.steps == {"jump": 1}
+    c = result.inverse_jacobian
+    assert_allclose(c.H @ np.eye(n), (c @ np.eye(n)).T)

@@ -114,13 +114,13 @@ def test_nonlinear_runs(case, term, is_map, has_jac, maxfev):
     entry=st.sampled_from(["solve", "root", "jac", "fixed_point", "scaled", "no root"]),
     side=st.sampled_from([2, 8, 12]),
     options=st.fixed_dictionaries(
-        {"memory": st.sampled_from([None, 8]), "maxiter": st.sampled_from([0, 1, 5, 30])}
+        {"memory": st.sampled_from([None, 8]), "maxiter": st.sampled_from([1, 2, 5, 30])}
     ),
     safeguard=st.booleans(),
 )
 @settings(max_examples=2 * settings().max_examples)
 def test_the_operator_is_linear_and_its_adjoint_is_right(method, m, dtype, entry, side, options, safeguard):
-    """The entries and the sizes make runs that end on every kind of step."""
+    """The entries and the sizes make runs that end on secant, tangent, dense and plain steps."""
     need("pyamg")
     n, rng = side**2, np.random.default_rng(0)
     a = (gallery.convection_diffusion(side, 5) * (0.2 + 0.05j if "complex" in dtype else 0.2)).astype(dtype)

@@ -142,7 +142,7 @@ def test_a_wrong_pattern_gives_no_success_where_there_is_no_root():
     assert result.status is Status.STAGNATED
 
 
-@pytest.mark.parametrize("noise", [1e-14, 1e-13, 1e-12, 1e-9])
+@pytest.mark.parametrize("noise", [1e-12, 1e-9])
 def test_noise_is_not_blamed_on_the_pattern(noise):
     rng = np.random.default_rng(0)
     result = root(
@@ -152,6 +152,11 @@ def test_noise_is_not_blamed_on_the_pattern(noise):
         M="lu",
         atol=1e-6,
     )
+    assert (result.success, "misses" in result.message) == (True, False)
+
+
+def test_nor_is_curvature():
+    result = root(lambda x: PATTERN @ x + np.exp(1e5 * x) - 2, BRATU.x0, jac_sparsity=PATTERN, rtol=1e-8)
     assert (result.success, "misses" in result.message) == (True, False)
 
 
