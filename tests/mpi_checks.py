@@ -111,6 +111,34 @@ def own_loop(mine, side):
     assert_allclose(part, x[mine], atol=1e-9)
 
 
+def fences(mine, side):
+    """Only the last rank has bounds that bind, and each rank gives its own part of the objective."""
+    answer, is_last = np.linspace(1, 0, side**2) ** 8, WORLD.rank == WORLD.size - 1
+    lower = np.zeros_like(answer[mine]) if is_last else -np.inf
+
+    def fun(x):
+        assert np.all(x >= lower)
+        return distributed(lambda x: np.expm1(x - answer) + np.roll(x - answer, 1) / 3, mine)(x)
+
+    result = root(fun, 1 + answer[mine], bounds=(lower, None), comm=WORLD, rtol=1e-9)
+    agree(result)
+    assert_allclose(result.x, answer[mine], atol=1e-6)
+    blocked = root(lambda x: x + 1, 1 + answer[mine], bounds=(lower, None), comm=WORLD, method="anderson2")
+    agree(blocked)
+    assert "a bound is in the way:" in blocked.message
+    for wrong in ((3, 4), (4, 0), ([[0, 0]], 4)):
+        with pytest.raises(ValueError, match=r"bounds|another rank"):
+            root(fun, 1 + answer[mine], bounds=wrong if is_last else (0, 4), comm=WORLD)
+    result = fixed_point(
+        lambda x: x - (x - 1) * (answer[mine] + 0.1),
+        answer[mine],
+        objective=lambda x: np.sum((x - 1) ** 2),
+        comm=WORLD,
+    )
+    agree(result)
+    assert_allclose(result.x, 1, atol=1e-6)
+
+
 def own_rows(mine, side):
     a, problem = gallery.convection_diffusion(side), gallery.bratu(side, 3.0)
     b = np.random.default_rng(0).standard_normal(side**2)
@@ -163,7 +191,7 @@ def main():
         empty = [0, 0, *uneven[2:]]  # rank 0 has no unknowns
         for cuts in (uneven, empty) if side == 3 else (empty,) if side == 8 else (uneven,):
             mine = slice(cuts[WORLD.rank], cuts[WORLD.rank + 1])
-            for check in (same_answers, own_rows, own_loop) + (events_on_one_rank,) * (side < 30):
+            for check in (same_answers, own_rows, own_loop) + (events_on_one_rank, fences) * (side < 30):
                 check(mine, side)
     for options in ({"method": "aaa-greedy"}, {"B0": np.eye(2)}, {"M": np.ones((2, 4))}):
         with pytest.raises(ValueError, match="comm"):

@@ -189,6 +189,7 @@ def test_an_exception_at_a_trial_point_carries_the_result():
     assert caught.value.result.status is Status.STOPPED
     assert 0 < caught.value.result.x <= 5
     assert "return NaN" in caught.value.__notes__[0]
+    assert "pass bounds" in caught.value.__notes__[0]
     with pytest.raises(ValueError, match=r"math domain error|expected a positive") as caught:
         root(math.log, -1.0)
     assert not hasattr(caught.value, "result")

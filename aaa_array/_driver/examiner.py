@@ -3,7 +3,8 @@
 import math
 
 from .._problem.gate import RESIZES, Gate
-from .._problem.system import LinearSystem, Point
+from .._problem.point import Point
+from .._problem.system import LinearSystem
 from .._vectors.arrays import Array
 from .probes import Probes
 from .verdict import Evidence

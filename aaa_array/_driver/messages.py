@@ -1,6 +1,7 @@
 """A result's message: its ending, and what else the run has to say."""
 
 from .._preconditioners.preconditioner import Preconditioner
+from .._problem.objective import CONTRADICTED
 from .._problem.system import LinearSystem, System
 from .._vectors.maps import is_identity
 from .verdict import Ending
@@ -14,6 +15,7 @@ _WRONG_DERIVATIVE = (
 _MISSES_ENTRIES = (
     "jac_sparsity misses entries of the Jacobian, so its products came from differences instead."
 )
+_NONE_INSIDE = "If every root is outside the bounds, a bound is in the way."
 
 
 def _on_m(ending: Ending, system: System, preconditioner: Preconditioner) -> str:
@@ -39,6 +41,10 @@ def explain(
     if is_derivative_wrong:
         return _WRONG_DERIVATIVE if ending is Ending.STALLED else f"{ending.message} {_WRONG_DERIVATIVE}"
     parts = [ending.message, _on_m(ending, system, preconditioner) if preconditioner else ""]
+    if system.equations.box and ending is Ending.STALLED:
+        parts.append(_NONE_INSIDE)
+    if system.objective and system.objective.is_contradicted:
+        parts.append(CONTRADICTED)
     if system.sparsity and system.sparsity.misses_entries:
         parts.append(_MISSES_ENTRIES)
     return " ".join(filter(None, parts))

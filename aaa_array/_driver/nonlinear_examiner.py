@@ -5,7 +5,8 @@ import math
 from typing import NamedTuple
 
 from .._problem.gate import Gate
-from .._problem.system import OutOfEvaluations, Point
+from .._problem.point import Point
+from .._problem.system import OutOfEvaluations
 from .._vectors.arrays import Array
 from .examiner import EFFORT, TAIL, Examiner
 from .runaway import Trail, has_faded_equation, has_faded_unknown

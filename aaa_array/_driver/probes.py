@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.gate import RESIZE, STRAIGHT, Gate
-from .._problem.system import Point
+from .._problem.point import Point
 from .._vectors.arrays import Array
 
 # A random probe underrates some equation when there are many. Up to this many are made, while any is unmet.

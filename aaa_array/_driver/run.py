@@ -12,7 +12,8 @@ import numpy as np
 from .._factors.handed_on import is_too_deep
 from .._preconditioners.preconditioner import Preconditioner
 from .._problem.gate import Gate
-from .._problem.system import LinearSystem, OutOfEvaluations, Point, System
+from .._problem.point import Point
+from .._problem.system import LinearSystem, OutOfEvaluations, System
 from .._vectors.arrays import Array
 from .._vectors.maps import Map, Scaling
 from .examiner import Examiner, LinearExaminer
@@ -30,7 +31,7 @@ _IDLE_REVIEW = 8
 _BLOW_UP = 3
 _RAISED_NOTE = (
     "aaa_array: the function raised this at a trial point, and the best point so far is in its .result. "
-    "Outside the function's domain, return NaN, and the step is shortened."
+    "Outside the function's domain, return NaN, and the step is shortened; or pass bounds."
 )
 
 
@@ -194,6 +195,8 @@ class Run:
         if ending is Ending.STALLED or (best.norm <= self.examiner.target and not self.examiner.is_strict):
             last, point = _outcome(lambda: self.review(best, is_final=True))
             ending = ending if last.status is Status.OUT_OF_BUDGET else last
+        if ending is Ending.STALLED and self.gate.box and self.gate.box.is_in_the_way(self.start.x, best.x):
+            ending = Ending.BLOCKED
         if ending is Ending.STALLED and best.norm <= self.examiner.target:
             ending = Ending.UNSETTLED
         return ending, point

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.gate import DIGIT, STRAIGHT, Gate
-from .._problem.system import Point
+from .._problem.point import Point
 from .._vectors.arrays import Array
 from .probes import grain
 

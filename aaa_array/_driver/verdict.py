@@ -22,6 +22,11 @@ class Ending(enum.Enum):
         "The residual stopped falling. There may be no solution near x, or the Jacobian may be singular or "
         "badly conditioned. Try another x0, a preconditioner M or more memory, and check any derivatives.",
     )
+    BLOCKED = (
+        Status.STAGNATED,
+        "The residual stopped falling, and a bound is in the way: x lies at bounds that its steps would "
+        "cross. There may be no root inside. Widen the bounds, or try another x0.",
+    )
     UNSETTLED = (
         Status.STAGNATED,
         "The residual stopped falling. It is far below that at the start, but some equation is not met on "

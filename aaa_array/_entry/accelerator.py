@@ -1,19 +1,24 @@
 """`Accelerator`: the secant methods, for a loop that the user owns."""
 
 import math
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 from .. import methods
 from .._methods.secant.iteration import SecantIteration, start_iteration
 from .._methods.secant.model import SecantModel
-from .._problem.system import Point
+from .._problem.fence import Fence
+from .._problem.objective import CONTRADICTED, Objective
+from .._problem.operators import Caller
+from .._problem.point import Point
 from .._vectors.arrays import Array, is_complex, unmasked
 from .._vectors.libraries import as_array
 from .._vectors.maps import Scaling
 from .._vectors.space import NeedsComplex, Space
 from .assembly import check_feasible, memory_limit
 from .labels import aligned
-from .options import Options, Settings, space_of
+from .options import Options, Settings, check_callable, space_of
 
 
 class Accelerator:
@@ -30,6 +35,9 @@ class Accelerator:
         The most pairs held at once.
     safeguard : bool
         Whether a step that raises ``|g(x) - x|`` too far, or makes it NaN, is taken back and shortened.
+    objective : callable, optional
+        ``objective(x)``, a number that plain steps never raise. Where the accelerated step would raise it
+        or make it NaN, `step` returns `gx` instead.
     comm : mpi4py communicator, optional
         Each rank passes and gets its own slice.
 
@@ -50,6 +58,7 @@ class Accelerator:
         *,
         memory: int | None = None,
         safeguard: bool = True,
+        objective: Callable[[Any], Any] | None = None,
         comm: Any = None,
     ) -> None:
         self._options = Options(method, memory=memory, safeguard=safeguard, comm=comm)
@@ -57,11 +66,16 @@ class Accelerator:
             raise ValueError(
                 f"method must be an Anderson, Broyden or Picard method; {method!r} needs products with J"
             )
+        check_callable(objective, "objective")
+        self._options.require_safeguard(objective=objective)
+        self._objective = objective
         self.reset()
 
     def reset(self) -> None:
         """Forget the history, as is needed when g or the shape of x changes."""
         self._iteration: SecantIteration | None = None
+        self._guard: Objective | None = None
+        self._proposed: Array = None  # with an objective, whose value there is known
 
     def step(self, x: Any, gx: Any) -> Array:
         """The next x, from the current one and g of it. `x` need not be what the last step returned."""
@@ -70,6 +84,8 @@ class Accelerator:
             raise ValueError(f"gx has shape {tuple(gx.shape)}, but x has shape {tuple(x.shape)}")
         iteration = self._iteration
         space = iteration.model.space if iteration else space_of(x, "x", self._options.comm)[1]
+        if self._objective:
+            self._call, self._shape = Caller(space), tuple(x.shape)
         with space.working():
             try:
                 following = self._step(x, gx)
@@ -82,19 +98,34 @@ class Accelerator:
         iteration = self._iteration
         model = iteration.model if iteration else self._new_model(x, gx)
         space = model.space
-        x = space.copy(space.adopt(x, "x"))
-        f = x - space.adopt(gx, "gx")
+        x, gx = space.copy(space.adopt(x, "x")), space.adopt(gx, "gx")
+        f = x - gx
         norm = model.measure(f)
         point = Point(x, f, norm, norm)
+        if self._objective and norm < math.inf:
+            point = self._with_level(point, gx, space)
         if iteration is None:
             if point.norm == math.inf:
                 raise ValueError("x and gx must be finite at the first step")
-            iteration = self._iteration = start_iteration(
-                model, point, self._options.safeguard, attracts=True
-            )
+            fence = Fence(None, self._guard) if self._guard else None
+            iteration = self._iteration = start_iteration(model, point, self._options.safeguard, True, fence)
         else:
             iteration.receive(point, is_proposed=False)
-        return iteration.propose()
+        if self._guard is None:
+            return iteration.propose()
+        if self._guard.is_contradicted:
+            warnings.warn(CONTRADICTED, RuntimeWarning, stacklevel=3)
+        self._proposed = iteration.propose()
+        return space.copy(self._proposed)
+
+    def _with_level(self, point: Point, gx: Array, space: Space) -> Point:
+        def call(x: Array) -> Any:
+            assert self._objective is not None
+            return self._call(self._objective, space.hand_over(space.copy(x), self._shape))
+
+        self._guard = self._guard or Objective(call, space)
+        x = point.x if self._proposed is None or space.anywhere(point.x != self._proposed) else self._proposed
+        return point._replace(x=x, level=self._guard.level(x), image=space.copy(gx))
 
     def _new_model(self, x: Array, gx: Array) -> SecantModel:
         options = self._options

@@ -13,7 +13,8 @@ from .._driver.result import Result, Status
 from .._driver.run import Run
 from .._preconditioners.preconditioner import Preconditioner
 from .._problem.operators import Caller, Shape, as_map, from_pydata
-from .._problem.system import Counts, LinearSystem, Point
+from .._problem.point import Point
+from .._problem.system import Counts, LinearSystem
 from .._vectors.arrays import Array, is_complex
 from .._vectors.libraries import as_array
 from .._vectors.maps import Adjoint, Scaling, is_identity

@@ -11,6 +11,7 @@ from .. import methods
 from .._driver.result import Result
 from .._driver.run import Run
 from .._methods.published.paper import require_dense
+from .._problem.box import COMPLEX_UNKNOWNS, read_bounds
 from .._problem.differences import is_holomorphic
 from .._problem.gate import Gate
 from .._problem.operators import Caller
@@ -20,7 +21,7 @@ from .._vectors.arrays import Array
 from .._vectors.space import NeedsComplex, Space
 from .assembly import FEW_SOLVES, check_feasible, given_preconditioner, nonlinear_method
 from .export import export
-from .labels import Labels, is_labelled
+from .labels import Labels, aligned, is_labelled
 from .options import Callback, Options, Seed, Settings, check_callable, names_tolerances, space_of
 
 # Stagnation ends hopeless runs long before this.
@@ -38,6 +39,7 @@ def root(
     jvp: Callable[..., Any] | None = None,
     vjp: Callable[..., Any] | None = None,
     jac_sparsity: Any = None,
+    bounds: Any = None,
     M: Any = None,
     B0: Any = None,
     memory: int | None = None,
@@ -76,6 +78,9 @@ def root(
     jac_sparsity : matrix, optional
         Where J may be nonzero, as in `scipy.optimize.least_squares`. J is then formed from a few
         differences. It is ignored if `jac` is callable.
+    bounds : (lower, upper) or scipy.optimize.Bounds, optional
+        Numbers, or arrays that broadcast to `x0`, with inf or None for no bound. No function is ever
+        called outside them.
     M : operator or str, optional
         An approximation to J^-1: any form that `jac` may return, an earlier `inverse_jacobian`, or
         one built from `jac` or `jac_sparsity`: "auto", "jacobi", "amg", "ilu" or "lu".
@@ -116,7 +121,7 @@ def root(
     options = Options(
         method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm
     )
-    return _solve(_equations(fun, "fun", args, jac, jvp, vjp), jac_sparsity, x0, options)
+    return _solve(_equations(fun, "fun", args, jac, jvp, vjp), jac_sparsity, bounds, x0, options)
 
 
 @names_tolerances
@@ -130,6 +135,8 @@ def fixed_point(
     jvp: Callable[..., Any] | None = None,
     vjp: Callable[..., Any] | None = None,
     jac_sparsity: Any = None,
+    bounds: Any = None,
+    objective: Callable[..., Any] | None = None,
     M: Any = None,
     B0: Any = None,
     memory: int | None = None,
@@ -149,6 +156,13 @@ def fixed_point(
     `jac_sparsity` describe `func`; `M`, `B0` and the result refer to F. Without `M`, steps are steered
     away from fixed points that repel plain iteration, and keep the linear totals that `func` keeps.
 
+    Parameters
+    ----------
+    objective : callable, optional
+        ``objective(x, *args)``, a number that plain steps never raise, such as EM's negative
+        log-likelihood. A step that would raise it is replaced by the plain one, and `func` never sees any
+        other point where it is NaN or inf. It is called about once for each call of `func`.
+
     Examples
     --------
     >>> import numpy as np
@@ -159,7 +173,9 @@ def fixed_point(
     options = Options(
         method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm
     )
-    return _solve(_equations(func, "func", args, jac, jvp, vjp), jac_sparsity, x0, options)
+    check_callable(objective, "objective")
+    equations = dataclasses.replace(_equations(func, "func", args, jac, jvp, vjp), objective=objective)
+    return _solve(equations, jac_sparsity, bounds, x0, options)
 
 
 def _equations(fun: Any, name: str, args: Any, jac: Any, jvp: Any, vjp: Any) -> Equations:
@@ -191,9 +207,11 @@ def _check_derivatives(equations: Equations, options: Options, space: Space) -> 
         require_dense(space.total, "This method needs products with J^H")
 
 
-def _solve(equations: Equations, pattern: Any, x0: Any, options: Options) -> Result:
+def _solve(equations: Equations, pattern: Any, bounds: Any, x0: Any, options: Options) -> Result:
     counts = Counts()
+    options.require_safeguard(bounds=bounds, objective=equations.objective)
     if is_labelled(x0):
+        bounds = [aligned(side, x0) for side in bounds] if isinstance(bounds, tuple | list) else bounds
         equations = _by_label(equations, Labels(x0, counts))
     x0, space = space_of(x0, "x0", options.comm)
     if pattern is not None and not equations.has_jac:
@@ -203,10 +221,14 @@ def _solve(equations: Equations, pattern: Any, x0: Any, options: Options) -> Res
     _check_derivatives(equations, options, space)
     given = tuple(x0.shape), Caller(space), counts, options.maxfev or math.inf
     with space.working():
+        if bounds is not None:
+            equations = dataclasses.replace(equations, box=read_bounds(bounds, space, x0))
         system = System(equations, space, *given)
         try:
             return _run(system, x0, options)
-        except NeedsComplex:
+        except NeedsComplex as cause:
+            if equations.box:
+                raise ValueError(COMPLEX_UNKNOWNS) from cause
             system = System(equations, space.retyped(complex_=True), *given, system.first_value)
         return _run(system, x0, options)
 
@@ -218,6 +240,7 @@ def _by_label(equations: Equations, labels: Labels) -> Equations:
         jac=labels.derivative(equations.jac, 1),
         jvp=labels.derivative(equations.jvp, 2),
         vjp=labels.derivative(equations.vjp, 2),
+        objective=labels.derivative(equations.objective, 1),
     )
 
 

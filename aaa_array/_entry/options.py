@@ -155,6 +155,13 @@ class Options:
         if not isinstance(as_number(self.B0, "B0"), numbers.Number | None):
             raise ValueError("comm cannot distribute a matrix B0, which needs all of J. Pass M instead.")
 
+    def require_safeguard(self, **restrictions: Any) -> None:
+        for name, value in restrictions.items():
+            if value is not None and not self.safeguard:
+                raise ValueError(
+                    f"safeguard=False takes the method's full steps, and so cannot keep to the {name}"
+                )
+
     def controls(self, default_maxiter: int) -> Controls:
         maxiter = default_maxiter if self.maxiter is None else self.maxiter
         return Controls(self.rtol, self.atol, maxiter, self.callback, self.progress, self._generator)

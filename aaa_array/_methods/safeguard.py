@@ -4,7 +4,7 @@ import math
 from collections import deque
 
 from .._problem.gate import DIGIT, RESIZE, Gate
-from .._problem.system import Point
+from .._problem.point import Point
 from .._vectors.arrays import Array
 
 # A step is judged against the largest of this many recent residuals (Grippo, Lampariello and Lucidi),
@@ -41,7 +41,7 @@ def backtrack(
 
     `first` is a trial that has been made already, and its share of the step.
     """
-    trial, t = first or (gate.evaluate(point.x + step), 1.0)
+    trial, t = first or (gate.go(point, point.x + step), 1.0)
     while not reference.admits(trial.merit, t * point.merit):
         trials -= 1
         if not trials or trial.merit == point.merit:  # or the step is lost in the rounding of x or of F
@@ -49,7 +49,7 @@ def backtrack(
         # The minimum of the parabola through |F|^2 at 0 and t, with the slope of a Newton step.
         ratio = min(trial.merit / point.merit, RESIZE**2) if trial.merit < math.inf else 1.0
         t *= min(max(t / (ratio**2 - 1 + 2 * t), 1 / DIGIT), 0.5) if ratio >= 1 else 0.5
-        trial = gate.evaluate(point.x + t * step)
+        trial = gate.go(point, point.x + t * step)
     return trial
 
 

@@ -12,7 +12,8 @@ from .._vectors.maps import Functions, IdentityMinus, Map
 from .differences import Differences, difference_matrix
 from .gate import STRAIGHT, Gate
 from .operators import as_map
-from .system import Counts, LinearSystem, Point, System
+from .point import Point
+from .system import Counts, LinearSystem, System
 
 
 class _Counted(Map):

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._vectors.arrays import Array, Host
 from .gate import RESIZE, RESIZES, STRAIGHT, Gate
-from .system import Point
+from .point import Point
 
 
 class Differences:
@@ -17,7 +17,8 @@ class Differences:
         self._width = 0.0
 
     def _first_change(self, v: Array, length: float) -> Array:
-        gate, point, base = self.gate, self.point, self.gate.width(self.point)
+        gate, base = self.gate, self.gate.width(self.point)
+        point = self.point = gate.with_room(self.point, base)
         for resizes in range(RESIZES):
             self._width = base * RESIZE**resizes
             change = gate.change_along(point, v, self._width / length)

@@ -1,4 +1,4 @@
-"""The one way from a method to F. It counts, limits steps, sizes differences and keeps the best point."""
+"""The one way from a method to F. It limits and places steps, sizes differences and keeps the best point."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,8 @@ import numpy as np
 
 from .._vectors.arrays import Array
 from .._vectors.maps import Diagonal, Map, Scaling, compose, is_identity
-from .system import Point, System
+from .point import Point
+from .system import System
 
 # A step may be this many times as long as x, or as the step before it. 4 to 30 give like counts.
 REACH = 10.0
@@ -32,6 +33,7 @@ class Gate:
 
     def __init__(self, system: System, start: Point) -> None:
         self.system, self.space, self.best = system, system.space, start
+        self.fence, self.box, self.objective = system.fence, system.equations.box, system.objective
         self.rows: Map = Scaling(self.space)
         self.columns: Map = self.rows
         self.precision = self.space.eps
@@ -77,6 +79,11 @@ class Gate:
 
     # Trial points
 
+    def keep_totals(self, flag: bool) -> None:
+        """Whether a step that meets a bound is to keep the linear totals that a map keeps."""
+        if self.fence:
+            self.fence.keeps_totals = flag
+
     def evaluate(self, x: Array, measure: Callable[[Array], float] | None = None) -> Point:
         point = self.weigh(self.system.evaluate(x, measure))
         if point.norm < self.best.norm:
@@ -85,6 +92,13 @@ class Gate:
             self._mark, self.gained_at = point.merit, self.spent
         return point
 
+    def go(self, point: Point, x: Array) -> Point:
+        """A trial for a step from the point to x. One that is refused is not finite."""
+        placed = self.fence.place(point, x) if self.fence else x
+        if placed is None:
+            return Point(x, self.space.xp.full_like(x, math.nan), math.inf, math.inf)
+        return self.evaluate(placed)
+
     def advance(self, point: Point, step: Array, promise: float) -> tuple[Point, float]:
         """A trial at x + t step, and t. A linear model says that the step takes `promise` off the merit.
 
@@ -92,11 +106,11 @@ class Gate:
         """
         t = max(REACH * self.size(point) / (self.length(step) or 1.0), self.precision**0.75)
         if t >= 1:
-            return self.evaluate(point.x + step), 1.0
-        trial, growth = self.evaluate(point.x + t * step), REACH
+            return self.go(point, point.x + step), 1.0
+        trial, growth = self.go(point, point.x + t * step), REACH
         while t < 1 and trial.merit <= point.merit - t * promise / 2:
             longer = min(t * growth, 1.0)
-            further = self.evaluate(point.x + longer * step)
+            further = self.go(point, point.x + longer * step)
             if not further.merit < trial.merit:
                 break
             trial, t, growth = further, longer, growth * REACH
@@ -121,12 +135,33 @@ class Gate:
         return self.space.tight * residual < change
 
     def change(self, point: Point, shift: Array) -> Array:
-        return self.system.residual(point.x + shift) - point.f
+        """F(x + shift) - F(x). What would cross a bound is taken backwards, in an evaluation of its own."""
+        space, box, x = self.space, self.box, point.x + shift
+        if box is None or box.holds(x):
+            return self.system.residual(x) - point.f
+        turned, change = box.turned(point.x, shift), space.zeros()
+        for sign, part in ((1, space.only(~turned, shift)), (-1, space.only(turned, -shift))):
+            if space.peak(part):
+                t = box.share(point.x, part)
+                change += (self.system.residual(box.clip(point.x + t * part)) - point.f) * (sign / t)
+        return change
 
     def change_along(self, point: Point, v: Array, t: float, gain: float = 1.0) -> Array:
         """`gain` times the `change` for the shift t v, with one vector less."""
-        space = self.space
-        return space.difference(self.system.residual(space.shifted(point.x, t, v)), point.f, gain)
+        space, x = self.space, self.space.shifted(point.x, t, v)
+        if self.box and not self.box.holds(x):
+            return gain * self.change(point, t * v)
+        return space.difference(self.system.residual(x), point.f, gain)
+
+    def with_room(self, point: Point, width: float) -> Point:
+        """A point near this one, from which each difference of that width takes only one evaluation."""
+        if self.box is None:
+            return point
+        x = self.box.inset(point.x, self.columns.apply(self.space.zeros() + width))
+        if not self.space.anywhere(x != point.x):
+            return point
+        near = self.system.evaluate(x)
+        return near if near.norm < math.inf else point
 
     def bend(self, point: Point, shift: Array) -> tuple[Array, Array]:
         """The change in F, and its departure from a line. The sides are unequal, lest any odd F pass."""
@@ -143,7 +178,7 @@ class Gate:
         It makes a secant pair, which need not be as short as a difference, and so stands clear of noise.
         """
         space, width = self.space, self.precision**0.25 * self.size(point)
-        near = self.evaluate(point.x + width * direction, measure)
+        near = self._near(point, width * direction, measure)
         for _ in range(RESIZES):
             is_clear = self.is_resolved(abs(near.norm - point.norm), point.norm)  # this costs no read
             # At x = 0 only F can tell the scale of x.
@@ -155,8 +190,12 @@ class Gate:
                 break
             else:
                 width *= RESIZE
-            near = self.evaluate(point.x + width * direction, measure)
+            near = self._near(point, width * direction, measure)
         return near, width
+
+    def _near(self, point: Point, shift: Array, measure: Callable[[Array], float]) -> Point:
+        x = point.x + shift
+        return self.evaluate(self.box.land(point.x, x) if self.box else x, measure)
 
     def calibrate(self, point: Point, rng: np.random.Generator, is_precise: bool = False) -> None:
         """Find a width over which F is straight: in two evaluations, if the present one will do.

@@ -7,7 +7,8 @@ import numpy as np
 from .._vectors.arrays import Array
 from .._vectors.space import Space
 from .gate import RESIZE, Gate
-from .system import LinearSystem, Point
+from .point import Point
+from .system import LinearSystem
 
 # With three probes, few rows are underrated by more than a factor of three.
 _PROBES = 3
@@ -61,8 +62,10 @@ def uneven_scales(gate: Gate, point: Point, rng: np.random.Generator) -> tuple[A
     The unknowns keep one size, unless their own sizes explain the unevenness.
     """
     space, sizes = gate.space, gate.space.xp.abs(point.x)
-    if spread(space, gate.space.xp.abs(gate.change(point, gate.random_shift(point, rng)))) < BAD_SPREAD:
-        return None  # one probe overrates the spread, so it can rule it out
+    if not gate.rescalings:  # one probe overrates the spread, so it can rule it out
+        change = gate.change(point, gate.random_shift(point, rng))
+        if spread(space, space.xp.abs(change)) < BAD_SPREAD:
+            return None
     rows, even = _even_rows(gate, point, rng)
     if spread(space, rows) < BAD_SPREAD:
         return None

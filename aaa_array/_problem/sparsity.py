@@ -15,7 +15,7 @@ from .._vectors.space import Space
 from .colouring import colour
 from .gate import STRAIGHT, Gate
 from .operators import from_pydata
-from .system import Point
+from .point import Point
 
 # A row needs a colour for each entry. Up to this many may be left out, if each is that many times the median.
 _FEW_ROWS, _LONG_ROW = 20, 20
@@ -91,6 +91,8 @@ class Sparsity:
             xp.abs(gate.columns.diagonal if isinstance(gate.columns, Diagonal) else space.zeros() + 1)
         )
         widths = space.cast(gate.relative_width * xp.maximum(xp.abs(point.x), least))
+        if gate.box:  # or a colour could take two evaluations
+            widths = xp.where(gate.box.turned(point.x, widths), -widths, widths)
         widths = (point.x + widths) - point.x
 
         def change(shift: Array) -> Array:

@@ -4,28 +4,20 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._vectors.arrays import Array, is_complex, unmasked
 from .._vectors.maps import Map, OnParts, OnWhole, join_parts, split_parts
 from .._vectors.space import NeedsComplex, Space
+from .box import Box
+from .fence import Fence
+from .objective import Objective
 from .operators import Caller
+from .point import Point
 
 _APART = contextlib.nullcontext()
-
-
-class Point(NamedTuple):
-    """x, the evaluated F(x), and its norm: inf if it is not finite. The arrays are never modified.
-
-    `merit` is the norm that steps try to lower. It differs once the equations have been given weights.
-    """
-
-    x: Array
-    f: Array
-    norm: float
-    merit: float
 
 
 class OutOfEvaluations(Exception):
@@ -54,6 +46,8 @@ class Equations:
     vjp: Callable[..., Any] | None = None
     is_fixed_point: bool = False
     pattern: Any = None  # of the Jacobian, as a SciPy matrix
+    box: Box | None = None
+    objective: Callable[..., Any] | None = None
 
     @property
     def has_jac(self) -> bool:
@@ -90,6 +84,9 @@ class System:
         self.has_derivative = equations.jac is not None or equations.jvp is not None
         self.sparsity: Any = None  # made from the pattern, once the space is settled
         self._name = "the result of func" if equations.is_fixed_point else "the result of fun"
+        self.objective = None if equations.objective is None else Objective(self._call_objective, space)
+        self.fence = Fence(equations.box, self.objective) if equations.box or self.objective else None
+        self._image: Array = None
 
     @property
     def forms_matrix(self) -> bool:
@@ -135,10 +132,20 @@ class System:
             self._value(x)
         return self._jacobian.copy() if hasattr(self._jacobian, "copy") else self._jacobian
 
+    def _call_objective(self, x: Array) -> Any:
+        assert self.equations.objective is not None
+        try:
+            return self.call(self.equations.objective, self.to_user(self.space.copy(x)), *self.equations.args)
+        except Exception as error:
+            self.raised = error
+            raise
+
     def _value(self, x: Array, is_spare: bool = False) -> Array:
         """F(x) in the precision that the user's function chose, perhaps in its own buffer."""
         user, xp = self.user_space, self.space.xp
         value = None if self._is_started else self.first_value
+        if self.fence and self._is_started and self.fence.bars(x):  # no method or probe can get past this
+            return xp.full_like(x, math.nan)
         if value is None:
             given = x if is_spare and not self.equations.is_fixed_point else self.space.copy(x)
             value, self._last_x = (
@@ -161,6 +168,8 @@ class System:
             value = user.cast(value)
         if self.space is not user:
             value = split_parts(user, user.cast(value))
+        if self.objective:
+            self._image = value
         return x - value if self.equations.is_fixed_point else value
 
     def residual(self, x: Array) -> Array:
@@ -177,13 +186,17 @@ class System:
         if norm < space.tiny / space.eps:
             norm = max(norm, space.peak(value))  # casting to single precision may have flushed it to zero
             norm = norm if space.peak(x) < math.inf else math.inf  # a zero at infinity is no best point
-        return Point(x, f, norm, norm)
+        if self.objective is None or norm == math.inf:
+            return Point(x, f, norm, norm)
+        image = space.copy(space.cast(self._image))
+        return Point(x, f, norm, norm, self.objective.level(x), image)
 
     def split(self, start: Point) -> Point:
         """From now on work with real and imaginary parts. Returns the start in that form."""
         user = self.user_space
         self.space = user.retyped(complex_=False, size=2 * user.size)
-        return start._replace(x=split_parts(user, start.x), f=split_parts(user, start.f))
+        image = None if start.image is None else split_parts(user, start.image)
+        return start._replace(x=split_parts(user, start.x), f=split_parts(user, start.f), image=image)
 
 
 class LinearSystem(System):

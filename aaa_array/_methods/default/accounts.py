@@ -4,7 +4,8 @@ import math
 from collections import deque
 
 from ..._problem.gate import Gate
-from ..._problem.system import Point
+from ..._problem.objective import Objective
+from ..._problem.point import Point
 from .stage import Move
 from .table import STUCK, Origin, Row
 
@@ -17,27 +18,35 @@ _LEAST_DIGITS = 0.01
 class Turn:
     """The best point of one turn, and the marks by which the turn is judged."""
 
-    def __init__(self, row: Row, origin: Point, spent: int) -> None:
+    def __init__(self, row: Row, origin: Point, spent: int, objective: Objective | None) -> None:
         self.row, self.first_merit, self.best, self.is_stuck = row, origin.merit, origin, False
-        self.is_lost = False
+        self.is_lost, self._objective, self._first_level = False, objective, origin.level
         self._marks = deque([(spent, origin.merit)], row.patience + 1)
 
     def add(self, move: Move | None, spent: int) -> None:
         marks, self.is_lost = self._marks, bool(move and move.is_lost)
+        has_descended = move is not None and self._has_fallen(self.best.level, move.point)
         if move and move.is_escape:
             marks.clear()
-        if move and (move.is_escape or move.is_lost or move.point.merit < self.best.merit):
+        if move and (move.is_escape or move.is_lost or has_descended or move.point.merit < self.best.merit):
             self.best = move.point
+        least = min(self.best.merit, marks[-1][1]) if self._objective and marks else self.best.merit
         if move is None:
-            marks.append((spent, self.best.merit))
+            marks.append((spent, least))
             self.is_stuck = self.best.merit > _GAIN * self.first_merit
         elif not move.holds:
-            marks.append((spent, self.best.merit))
-            self.is_stuck = len(marks) > self.row.patience and marks[-1][1] > _GAIN * marks[0][1]
+            marks.append((spent, least))
+            is_idle = len(marks) > self.row.patience and marks[-1][1] > _GAIN * marks[0][1]
+            self.is_stuck = is_idle and not has_descended
+
+    def _has_fallen(self, level: float, point: Point) -> bool:
+        """A lower objective is a gain, whatever the residual does."""
+        return self._objective is not None and self._objective.has_fallen(level, point.level)
 
     @property
     def is_barren(self) -> bool:
-        return self.is_stuck or self.first_merit >= self.best.merit > (1 - _LEAST_DIGITS) * self.first_merit
+        is_flat = self.first_merit >= self.best.merit > (1 - _LEAST_DIGITS) * self.first_merit
+        return self.is_stuck or (is_flat and not self._has_fallen(self._first_level, self.best))
 
     @property
     def price(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._factors import small
 from ..._problem.derivatives import host_jacobian
 from ..._problem.gate import REACH, RESIZE, STRAIGHT
-from ..._problem.system import Point
+from ..._problem.point import Point
 from ..._vectors.arrays import Host
 from ..._vectors.maps import Deferred, Diagonal, Map
 from ..._vectors.matrices import HostMatrix
@@ -119,9 +119,15 @@ class DenseStage:
     def _try(self, scaled_step: Host) -> tuple[Point, Host, float]:
         """The trial, the step that the gate let through, and the gain that the model promises for it."""
         step = self._columns * scaled_step
-        promise = max(self.point.merit - small.norm(self._rows * (self._f + self._jacobian @ step)), 0.0)
+        promise = self._promise(step)
         trial, t = self.gate.advance(self.point, self.space.scatter(step), promise)
-        return trial, t * step, t * promise
+        if self.gate.box is None:
+            return trial, t * step, t * promise
+        step = self.space.gather(trial.x - self.point.x)
+        return trial, step, self._promise(step)
+
+    def _promise(self, step: Host) -> float:
+        return max(self.point.merit - small.norm(self._rows * (self._f + self._jacobian @ step)), 0.0)
 
     def _resize(self, step: Host, gain: float, promise: float, attempt: int) -> None:
         length = small.norm(step / self._columns)

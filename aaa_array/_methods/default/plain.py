@@ -2,7 +2,7 @@
 
 import math
 
-from ..._problem.system import Point
+from ..._problem.point import Point
 from .stage import Move, Setting
 
 
@@ -12,5 +12,6 @@ class PlainStage:
         self._ceiling = max(point.norm, setting.run.start.norm) / math.sqrt(self.gate.space.eps)
 
     def step(self, rival_price: float) -> Move | None:
-        self.point = self.gate.evaluate(self.point.x - self.point.f)
+        point = self.point
+        self.point = self.gate.go(point, point.x - point.f if point.image is None else point.image)
         return Move(self.point, "plain") if self.point.norm < self._ceiling else None

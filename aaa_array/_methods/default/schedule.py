@@ -8,8 +8,8 @@ from ..._driver.run import Run
 from ..._preconditioners.preconditioner import Preconditioner
 from ..._problem.derivatives import is_contradicted
 from ..._problem.gate import DIGIT
-from ..._problem.scaling import BAD_SPREAD, is_uneven, own_scales, spread, uneven_scales
-from ..._problem.system import Point
+from ..._problem.point import Point
+from ..._problem.scaling import BAD_SPREAD, is_uneven, own_scales, positive, spread, uneven_scales
 from ..._vectors.arrays import Array
 from ..._vectors.maps import is_identity
 from .accounts import Account, Turn
@@ -33,9 +33,11 @@ class Schedule:
         self.run, self.gate, self.point, self._secant_steps = run, run.gate, run.start, secant_steps
         has_m = not is_identity(preconditioner.current) or preconditioner.name is not None
         self.setting = Setting(run, preconditioner, limit, run.system.equations.is_fixed_point and not has_m)
+        self.gate.keep_totals(self.setting.attracts)
         self._is_inspected = False
         self._scaled_merit = math.inf  # when the scales were last set for want of progress
         self._weighed_merit = 0.0  # when they were last set at all
+        self._sizes: Array | float = 1.0  # of the unknowns, when they were last found to have spread
         self._jumps = itertools.cycle(_JUMPS)
         self._accounts: list[Account] = []
         self._open_accounts()
@@ -71,13 +73,15 @@ class Schedule:
 
     def _take_turn(self, account: Account) -> None:
         began, before, row = self.gate.spent, self.point.merit, account.row
-        turn = Turn(row, self._origin(row.origin), began)
+        turn = Turn(row, self._origin(row.origin), began, self.gate.objective)
         self._play(turn, [rival for rival in self._accounts if rival is not account])
         account.settle(turn.price, began, self.gate.spent, self.point.merit if turn.is_barren else math.inf)
         if row.origin is not Origin.BEST and self.point.merit < before / 2:  # a new basin has new prices
             self._accounts = [Account(a.row) if a.row.origin is Origin.BEST else a for a in self._accounts]
         if self._needs_scales:
             self._rescale(*own_scales(self.gate, self.point, self.run.rng))
+        elif self.point.merit < before and self._has_spread() and (scales := self._uneven_at(self.point)):
+            self._rescale(*scales)
         elif turn.is_lost:
             self._let_plain_iteration_decide()
         elif turn.is_barren:
@@ -119,7 +123,8 @@ class Schedule:
         way = space.random(run.rng)
         way = way + 1j * space.random(run.rng) if space.is_complex else way
         way = gate.columns.apply(way * (length / space.norm(way)))
-        end = min([gate.evaluate(self.point.x + sign * way) for sign in (1, -1)], key=lambda end: end.merit)
+        ends = [gate.go(self.point, self.point.x + sign * way) for sign in (1, -1)]
+        end = min(ends, key=lambda end: end.merit)
         if not end.norm < run.start.norm / space.eps:
             return self.point
         run.move(end, "jump")
@@ -137,10 +142,13 @@ class Schedule:
         self.gate.calibrate(self.point, run.rng, is_precise=setting.attracts)
         if not self._is_bare:
             return False
-        if scales := uneven_scales(self.gate, run.start, run.rng):
+        if scales := self._uneven_at(run.start):
             self._rescale(*scales)
             self._scaled_merit = math.inf
         return scales is not None
+
+    def _uneven_at(self, point: Point) -> tuple[Array, Array] | None:
+        return uneven_scales(self.gate, point, self.run.rng)
 
     def _diagnose(self) -> None:
         run = self.run
@@ -162,6 +170,17 @@ class Schedule:
         space, merit = self.run.space, self.point.merit
         is_outworn = merit < space.tight * self._weighed_merit
         return is_outworn or (self.run.examiner.is_hiding and merit < space.loose * self._scaled_merit)
+
+    def _has_spread(self) -> bool:
+        """Whether steps, turned back at a bound, have shrunk some unknowns by decades more than others."""
+        space, box, setting = self.run.space, self.gate.box, self.setting
+        if not (box and box.is_met) or setting.attracts or not is_identity(setting.preconditioner.current):
+            return False
+        sizes = positive(space, space.xp.abs(self.point.x))
+        if space.peak(sizes / self._sizes) * space.peak(self._sizes / sizes) <= DIGIT**2:
+            return False
+        self._sizes = sizes
+        return True
 
     @property
     def _may_rescale(self) -> bool:
@@ -193,6 +212,7 @@ class Schedule:
         if not self.setting.attracts:
             return False
         self.setting = replace(self.setting, attracts=False)
+        self.gate.keep_totals(False)
         self._open_accounts()
         return True
 
@@ -200,7 +220,8 @@ class Schedule:
         """Steps that were blind to small equations may have spoilt them, so the start competes again."""
         gate = self.gate
         gate.rescale(1 / rows, columns)
-        self.point = min(gate.weigh(self.point), gate.weigh(self.run.start), key=lambda point: point.merit)
+        points = (self.point,) if gate.objective else (self.point, self.run.start)
+        self.point = min(map(gate.weigh, points), key=lambda point: point.merit)
         self._scaled_merit = self._weighed_merit = self.point.merit
         self._open_accounts()
 

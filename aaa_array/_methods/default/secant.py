@@ -1,7 +1,7 @@
 """Secant steps: Anderson's type II, at one evaluation each."""
 
 from ... import methods
-from ..._problem.system import Point
+from ..._problem.point import Point
 from ..secant.iteration import SecantIteration
 from ..secant.model import SecantModel
 from .stage import Move, Setting
@@ -20,7 +20,11 @@ class SecantStage:
         )  # each takes three rows
         self.model = SecantModel(methods.Anderson2(), pairs, setting.right, True, self.gate.rows)
         setting.run.use_model(self.model.snapshot())
-        self.iteration = SecantIteration(self.model, point, guarded=True, attracts=True)
+        self.iteration = SecantIteration(
+            self.model, point, guarded=True, attracts=True, fence=self.gate.fence
+        )
+        if setting.run.nit:  # an earlier turn has chosen the basin
+            self.iteration.horizon = None
         if not setting.attracts:
             self.iteration.calibrate(self.gate)
 
@@ -29,6 +33,7 @@ class SecantStage:
         while not iteration.failures:
             if iteration.receive(self.gate.evaluate(iteration.propose(), self.model.measure)):
                 is_escape = self.attracts and iteration.escape.is_under_way
+                is_escape |= bool(iteration.horizon) and iteration.has_descended
                 is_lost = self.attracts and not iteration.escape.is_allowed
                 return Move(iteration.point, iteration.kind, is_escape=is_escape, is_lost=is_lost)
         return None

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from ..._driver.run import Run
 from ..._preconditioners.preconditioner import Preconditioner
-from ..._problem.system import Point
+from ..._problem.point import Point
 from ..._vectors.maps import Map
 
 # Up to this n, all of J costs little more than one linear solve would.
@@ -41,7 +41,7 @@ class Move(NamedTuple):
     point: Point
     kind: str | None
     holds: bool = False  # the model in hand still pays, so this is no time to judge the stage
-    is_escape: bool = False  # it leaves a repelling point, so earlier residuals are no measure of progress
+    is_escape: bool = False  # it follows the map, perhaps uphill, so earlier residuals measure no progress
     is_lost: bool = False  # every attempt at such an escape has led nowhere
 
 

@@ -78,6 +78,9 @@ def table(setting: Setting, secant_steps: bool) -> list[Row]:
             (not whole,  Row(TangentStage,   start, STUCK + solve,     _SHORT,          _MEDIUM)),
         ]
     # fmt: on
+    if system.objective:  # to start again would give up what it has fallen by
+        rows = [(is_open, row) for is_open, row in rows if row.origin is best]
+        rows.append((True, Row(PlainStage, best, _SLOW, _LONG, _LONGEST)))
     return [
         row
         for is_open, row in rows

@@ -8,7 +8,7 @@ from ..._factors.lowrank import inverse_model
 from ..._factors.memory import Memory
 from ..._problem.derivatives import jacobian_at
 from ..._problem.gate import STRAIGHT
-from ..._problem.system import Point
+from ..._problem.point import Point
 from ..._vectors.arrays import Array
 from ..._vectors.maps import Deferred, Map, compose, is_identity
 from ..linear.correction import Correction
@@ -53,6 +53,7 @@ class TangentStage:
         self._correction: Correction | None = None
         self._least, self._has_room = point.merit, setting.is_whole or setting.limit >= _ROOM_TO_KEEP
         self._error = 0.0  # of the linear model, at the last move
+        self._bend: Array = None  # the change in R F, by that model, from turning the step back at the bounds
 
     def step(self, rival_price: float) -> Move | None:
         is_fresh = self._jacobian is None
@@ -89,7 +90,12 @@ class TangentStage:
         if not self.guarded:
             self._jacobian = self._correction = None
             return gate.evaluate(point.x + step)
-        trial, t = gate.advance(self._base, step, self._base.merit - predicted)
+        trial, t = self._advance(step, predicted)
+        bent = math.inf
+        while self._is_spoilt_by_bend(trial, correction, bent):
+            bent = gate.space.norm(self._bend)
+            step, predicted = self._solve(correction, STRAIGHT * predicted, rival_price)
+            trial, t = self._advance(step, predicted)
         if self.setting.attracts and not trial.merit < (point.merit + predicted) / 2:
             return None  # a map has secant steps for where it is not smooth
         if t == 1 and trial.merit < point.merit:
@@ -97,6 +103,29 @@ class TangentStage:
             return trial
         self._jacobian = self._correction = None
         return backtrack(gate, point, step, self._reference, _BACKTRACKS, (trial, t)) if is_fresh else None
+
+    def _advance(self, step: Array, predicted: float) -> tuple[Point, float]:
+        gate, base = self.gate, self._base
+        trial, t = gate.advance(base, step, base.merit - predicted)
+        self._bend = None
+        if gate.box and self._jacobian and self._has_room and t == 1 and trial.merit < math.inf:
+            way = trial.x - (base.x + step)
+            if length := gate.length(way):
+                self._bend = gate.rows.apply(self._jacobian.apply(way / length)) * length
+        return trial, t
+
+    def _is_spoilt_by_bend(self, trial: Point, correction: Correction, last: float) -> bool:
+        """Whether F kept to the model, and a closer solve may cross the bounds less, as the last one did."""
+        if self._bend is None or correction.is_exhausted or trial.merit < self.point.merit / 2:
+            return False
+        return (
+            self.gate.space.norm(self._bend) < last / 2 and self._misfit(trial, correction) < trial.merit / 2
+        )
+
+    def _misfit(self, trial: Point, correction: Correction) -> float:
+        """How far F is from the linear model."""
+        misfit = correction.least_residual() + self.gate.rows.apply(trial.f)
+        return self.gate.space.norm(misfit if self._bend is None else misfit - self._bend)
 
     def _begin(self) -> Correction:
         """Start a solve at the current point."""
@@ -144,8 +173,8 @@ class TangentStage:
     def _keep_what_serves(self, trial: Point, correction: Correction, predicted: float) -> None:
         gate, is_stale = self.gate, self.setting.preconditioner.is_stale
         self._error = trial.merit
-        if trial.merit < 2 * predicted:
-            self._error = gate.space.norm(correction.least_residual() + gate.rows.apply(trial.f))
+        if trial.merit < 2 * predicted or self._bend is not None:
+            self._error = self._misfit(trial, correction)
         if is_stale or correction.is_exhausted or not self._has_room or self._error > STRAIGHT * trial.merit:
             self._correction = None
             # The next step with this J would leave about twice the share that this one did.

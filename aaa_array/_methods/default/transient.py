@@ -6,7 +6,7 @@ from ..._factors.lowrank import inverse_model
 from ..._factors.memory import Memory
 from ..._problem.derivatives import jacobian_at
 from ..._problem.gate import REACH
-from ..._problem.system import Point
+from ..._problem.point import Point
 from ..._vectors.arrays import Array
 from ..._vectors.maps import Deferred, Functions, compose
 from ..linear.correction import Correction
@@ -54,7 +54,7 @@ class TransientStage:
                 if correction.updates >= INNER_PATIENCE:
                     break
             z = correction.least_step()[0]
-            trial = gate.evaluate(point.x + right.apply(space.copy(z)))
+            trial = gate.go(point, point.x + right.apply(space.copy(z)))
             error = (
                 space.norm(correction.least_residual() + self._shift * z + rows.apply(trial.f)) / point.merit
             )

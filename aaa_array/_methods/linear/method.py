@@ -11,8 +11,9 @@ from ..._factors.memory import KEPT_FOR_MANY, KEPT_ONCE, Memory
 from ..._preconditioners.preconditioner import Preconditioner
 from ..._problem.derivatives import jacobian_at
 from ..._problem.gate import RESIZES
+from ..._problem.point import Point
 from ..._problem.scaling import BAD_SPREAD, matrix_scales, spread
-from ..._problem.system import LinearSystem, Point
+from ..._problem.system import LinearSystem
 from ..._vectors.maps import Deferred, Map, compose, is_identity
 from .pace import Course, Pace
 from .watch import Lows, Probation

@@ -8,7 +8,7 @@ from ..._factors.adjusted import LimitedModel, WholeModel
 from ..._preconditioners.preconditioner import Preconditioner
 from ..._problem.derivatives import jacobian_at
 from ..._problem.gate import Gate
-from ..._problem.system import Point
+from ..._problem.point import Point
 from ..._vectors.arrays import Array
 from ..._vectors.maps import Deferred, Map, Scaling, compose, is_identity
 from ..._vectors.matrices import matrix_map
@@ -62,7 +62,8 @@ class PaperMethod:
                 trial = gate.evaluate(point.x + step)
             if trial is None:  # if the plain step fails too, stay, and let the model learn
                 step, kind = -beta * m.apply(run.space.copy(point.f)), "plain"
-                trial = backtrack(gate, point, step, reference, _BACKTRACKS) or point
+                trial = backtrack(gate, point, step, reference, _BACKTRACKS)
+                trial = trial or (point if point.image is None else gate.go(point, point.image))
             run.move(trial, kind, patience)
             reference.add(trial.norm)
             self._learn(run, model, compose(jacobian_at(gate, point), m))

@@ -23,7 +23,8 @@ def run_secant(
     run.use_model(model.snapshot())
     is_map = run.system.equations.is_fixed_point
     is_unscaled = is_identity(preconditioner.current) and preconditioner.start_model is None
-    iteration = start_iteration(model, run.start, guarded, is_map and is_unscaled)
+    gate.keep_totals(is_map and is_unscaled)
+    iteration = start_iteration(model, run.start, guarded, is_map and is_unscaled, gate.fence)
     if guarded and is_unscaled and not is_map and settings.damping == 1:
         iteration.calibrate(gate)
     while iteration.failures < _FAILURES:

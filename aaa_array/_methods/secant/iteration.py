@@ -10,11 +10,13 @@ import numpy as np
 
 from ... import methods
 from ..._factors import small
+from ..._problem.fence import Fence
 from ..._problem.gate import REACH, RESIZE, Gate
-from ..._problem.system import Point
+from ..._problem.point import Point
 from ..._vectors.arrays import Array, Host
 from ..safeguard import plain_step_length
 from .escape import Escape
+from .horizon import Horizon
 from .model import SecantModel
 
 # A guarded step may reach the largest of this many recent residuals, or _SLACK times the best one: Anderson's
@@ -33,8 +35,12 @@ class SecantIteration:
     With `attracts`, F is x - g(x) and the answer is to be where plain iteration goes.
     """
 
-    def __init__(self, model: SecantModel, start: Point, guarded: bool, attracts: bool = False) -> None:
+    def __init__(
+        self, model: SecantModel, start: Point, guarded: bool, attracts: bool, fence: Fence | None
+    ) -> None:
         self.model, self.guarded, self.escape = model, guarded, Escape(attracts)
+        self._fence, self.horizon = fence, Horizon() if fence and fence.objective else None
+        self.has_descended = False  # the last move lowered the objective, which outranks the residual
         self.kind, self._slack = "secant", REACH if attracts else _SLACK
         self.failures = 0  # times that it went back to the best point, since that was found
         self._best = start
@@ -50,14 +56,29 @@ class SecantIteration:
     def propose(self) -> Array:
         self._g = self.model.make_room(self._g)
         z = self._direction()
-        self._z = z if self._length == 1 else z * self._length
-        return self.point.x + self.model.step(self._z)
+        self._z: Host | None = z if self._length == 1 else z * self._length
+        x = self.point.x + self.model.step(self._z)
+        return self._fenced(self._fence, x) if self._fence else x
+
+    def _fenced(self, fence: Fence, x: Array) -> Array:
+        """The map's own step replaces one that the objective refuses."""
+        point, placed = self.point, fence.place(self.point, x)
+        if placed is None:
+            placed, self.kind, self._z = fence.place(point, point.image), "plain", None
+        if placed is not x and (z := self.model.coordinates_of_step(placed - point.x)) is not None:
+            self._z = z
+        return placed
 
     def _direction(self) -> Host:
         rule, g = self.model.rule, self._g
         size = small.norm(g)
         if not size < math.inf:
             return g
+        if self.horizon:
+            self.kind = "plain" if rule.is_blank else "secant"
+            z = self.horizon.step(rule, g, self.model.span.size)
+            self.horizon = None if self.horizon.is_far else self.horizon
+            return z
         z = self.escape.redirect(rule, -rule.apply(g), g, self._is_flat * self._stride)
         self.kind = "plain" if rule.is_blank or self.escape.is_plain else "secant"
         reach, length = REACH * max(self._stride, abs(rule.beta) * size), small.norm(z)
@@ -85,6 +106,13 @@ class SecantIteration:
 
     def receive(self, trial: Point, is_proposed: bool = True) -> bool:
         """Learn from the residual at the proposed x, or at another. Returns whether `point` moved."""
+        objective = self._fence and self._fence.objective
+        self.has_descended = bool(objective and objective.has_fallen(self.point.level, trial.level))
+        if objective and trial.x is self.point.image:
+            objective.note_plain_step(self.point.level, trial.level)
+        if self.has_descended:
+            self._best, self.failures = trial, 0
+            self.escape.note_descent()
         if self.guarded and not self._admits(trial):
             self._retreat(trial)
             return False
@@ -108,8 +136,8 @@ class SecantIteration:
             return self._g
         g = model.coordinates(trial.f)
         s = self._z if is_proposed else model.span.absorb(trial.x - self.point.x)
-        size, stride = small.norm(g), small.norm(s)
-        if size < math.inf and stride < math.inf:
+        size, stride = small.norm(g), math.inf if s is None else small.norm(s)
+        if s is not None and size < math.inf and stride < math.inf:
             y = g - self._g
             model.rule.learn(s, y, self._g)
             self._stride, self._is_flat = stride, small.norm(y) < model.space.eps**0.5 * size
@@ -121,7 +149,7 @@ class SecantIteration:
         ceiling = max(*self._recent, self._slack * self._best.merit)
         if escape.is_under_way and self.kind != "plain":  # it is meant to double the residual, and no more
             ceiling = (1 + _SLACK) * self.point.merit
-        if trial.merit <= ceiling:
+        if trial.merit <= ceiling or self.has_descended:
             return True
         is_plain = escape.is_allowed and self.kind == "plain" and trial.merit < math.inf
         return (
@@ -151,8 +179,10 @@ class SecantIteration:
 class SafeIteration(SecantIteration):
     """anderson-safe: every trial teaches the model, and an averaged plain step replaces those refused."""
 
-    def __init__(self, model: SecantModel, start: Point, guarded: bool, attracts: bool = False) -> None:
-        super().__init__(model, start, guarded, attracts)
+    def __init__(
+        self, model: SecantModel, start: Point, guarded: bool, attracts: bool, fence: Fence | None
+    ) -> None:
+        super().__init__(model, start, guarded, attracts, fence)
         assert isinstance(model.settings, methods.AndersonSafe)
         self._settings = model.settings
         self._first_norm, self._accepted = small.norm(self._g), 0
@@ -186,6 +216,8 @@ class SafeIteration(SecantIteration):
         return super().learn(trial, is_proposed)
 
 
-def start_iteration(model: SecantModel, start: Point, guarded: bool, attracts: bool) -> SecantIteration:
+def start_iteration(
+    model: SecantModel, start: Point, guarded: bool, attracts: bool, fence: Fence | None
+) -> SecantIteration:
     kind = SafeIteration if isinstance(model.settings, methods.AndersonSafe) else SecantIteration
-    return kind(model, start, guarded, attracts and guarded)
+    return kind(model, start, guarded, attracts and guarded, fence)

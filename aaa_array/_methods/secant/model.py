@@ -10,7 +10,7 @@ from ... import methods
 from ..._factors.lowrank import LowRank
 from ..._factors.span import Span
 from ..._vectors.arrays import Array, Host
-from ..._vectors.maps import Deferred, Map, Scaling, compose, is_identity
+from ..._vectors.maps import Deferred, Diagonal, Map, Scaling, compose, is_identity
 from . import rules
 from .fading import MOST_COMPILED, CompiledFadingAnderson, FadingAnderson
 from .rules import SecantSettings
@@ -69,6 +69,12 @@ class SecantModel:
 
     def step(self, z: Host) -> Array:
         return self._after.apply(self.span.vector(z))
+
+    def coordinates_of_step(self, step: Array) -> Host | None:
+        """The inverse of `step`, or None where M would have to be inverted."""
+        if isinstance(self._after, Diagonal):
+            return self.span.absorb(step / self._after.diagonal)
+        return self.span.absorb(step) if is_identity(self._after) else None
 
     def make_room(self, g: Host) -> Host:
         """Make sure that two more vectors fit. Returns g, the one vector kept beside the rule's own."""
