@@ -3,7 +3,7 @@
 `root` solves F(x) = 0, `fixed_point` solves x = g(x), and `solve` solves A x = b.
 """
 
-from . import _storage, gallery, methods
+from . import _storage, batch, gallery, implicit, methods
 from ._driver.result import Result, Status
 from ._entry.accelerator import Accelerator
 from ._entry.linear import solve
@@ -19,8 +19,10 @@ __all__ = [
     "Result",
     "Status",
     "aaa",
+    "batch",
     "fixed_point",
     "gallery",
+    "implicit",
     "inverse",
     "kernel_info",
     "load",

@@ -2,6 +2,7 @@
 
 #include "arguments.hpp"
 #include "colouring.hpp"
+#include "members.hpp"
 #include "memory.hpp"
 #include "pairs.hpp"
 #include "recurrence.hpp"
@@ -273,6 +274,66 @@ PyObject* for_dtype(Arguments& args) {
     return args.dispatch([&](auto zero) { return Kernel<decltype(zero)>::call(args); });
 }
 
+// The arguments of these three are in the order of CompiledAlgebra. Each returns what to do for a few
+// members.
+struct Invert {
+    template <class T>
+    static auto take(Arguments& args, const T* widths, Size n) {
+        const T* changes = args.vector<const T>(n * n * args.n);
+        T* inverse = args.vector<T>(n * n * args.n);
+        const T loose = T(args.number()), least_new = T(args.number());
+        return [=](const auto& few) { few.invert(widths, changes, inverse, loose, least_new); };
+    }
+};
+
+struct Dogleg {
+    template <class T>
+    static auto take(Arguments& args, const T* widths, Size n) {
+        const Size vector = n * args.n;
+        const T *changes = args.vector<const T>(n * vector), *inverse = args.vector<const T>(n * vector);
+        const T *slopes = args.vector<const T>(vector), *g = args.vector<const T>(vector);
+        const T* radii = args.vector<const T>(args.n);
+        T *steps = args.vector<T>(vector), *lengths = args.vector<T>(args.n), *lefts = args.vector<T>(args.n);
+        return [=](const auto& few) {
+            few.dogleg(widths, changes, inverse, slopes, g, radii, steps, lengths, lefts);
+        };
+    }
+};
+
+struct Broyden {
+    template <class T>
+    static auto take(Arguments& args, const T* slopes, Size n) {
+        T* inverse = args.vector<T>(n * n * args.n);
+        const T *s = args.vector<const T>(n * args.n), *y = args.vector<const T>(n * args.n);
+        const T* is_sound = args.vector<const T>(args.n);
+        return [=](const auto& few) { few.broyden(slopes, inverse, s, y, is_sound); };
+    }
+};
+
+// The first argument has a row for each unknown, and a column for each member.
+template <class Kernel>
+PyObject* for_members(Arguments& args) {
+    return args.dispatch([&](auto zero) {
+        using T = decltype(zero);
+        require(std::is_floating_point_v<T>, "the members must be real");
+        if constexpr (std::is_floating_point_v<T>) {
+            const T* first = args.matrix<T>(1, args.n, false).data;
+            const Size n = args.height;
+            require(n <= MOST_UNKNOWNS, "too many unknowns");
+            const auto body = Kernel::take(args, first, n);
+            const auto run = [&](auto few) {
+                for (; few.first < few.count; few.first += few.LANES) body(few);
+            };
+            const Released released;
+            if (n == 1) run(Members<T, 1>{{}, args.n});
+            if (n == 2) run(Members<T, 2>{{}, args.n});
+            if (n == 3) run(Members<T, 3>{{}, args.n});
+            if (n > 3) run(Members<T, 0>{n, args.n});
+        }
+        return none();
+    });
+}
+
 template <PyObject* (*Call)(Arguments&)>
 PyObject* guarded(PyObject*, PyObject* const* given, Py_ssize_t count) {
     try {
@@ -315,6 +376,9 @@ PyMethodDef methods[] = {
     method<for_dtype<Absorb>>("absorb"),
     method<for_dtype<Fit>>("fit"),
     method<for_dtype<Store>>("store"),
+    method<for_members<Invert>>("invert"),
+    method<for_members<Dogleg>>("dogleg"),
+    method<for_members<Broyden>>("broyden"),
     method<colour>("colour"),
     {"instructions", instructions, METH_O, nullptr},
     {},

@@ -5,11 +5,12 @@
 
 import sys
 from collections import Counter
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from aaa_array import fixed_point, root, solve
+from aaa_array import batch, fixed_point, root, solve
 
 RISING = [
     lambda y: y,
@@ -34,6 +35,7 @@ NEVER_ZERO = [
 ]
 # Those with no root are few, since each takes as long as thirty of the others.
 KINDS = ["root"] * 34 + ["map"] * 30 + ["linear"] * 32 + ["no root"] * 2 + ["no fixed point", "inconsistent"]
+MAPS = ("map", "no fixed point")
 ACCURACY = 1e-5  # of each unknown, in its own units
 
 
@@ -45,11 +47,20 @@ def mixing(rng, n):
     return 0.6 * full / np.linalg.norm(full, 2)
 
 
-def attempt(seed, kind=None):
-    """The kind of the problem, the result, and its answer and true root in the unknowns' own units."""
+class Drawn(NamedTuple):
+    """`function` is F or g, or else the matrix. `answer` is in the unknowns' own units, or None."""
+
+    kind: str
+    function: Any
+    vector: np.ndarray  # x0, or b
+    units: np.ndarray
+    answer: np.ndarray | None
+
+
+def draw(seed, kind=None, n=None):
     rng = np.random.default_rng(seed)
     kind = kind or KINDS[rng.integers(len(KINDS))]
-    n = rng.choice([1, 2, 3, 5, 8, 20, 60], p=[0.15, 0.3, 0.25, 0.15, 0.1, 0.04, 0.01])
+    n = n or rng.choice([1, 2, 3, 5, 8, 20, 60], p=[0.15, 0.3, 0.25, 0.15, 0.1, 0.04, 0.01])
     rows, units = 10 ** (rng.uniform(-12, 12, (2, n)) * rng.choice([0, 0.5, 1, 1], (2, 1)))
     answer = rng.choice([-1, 1], n) * rng.uniform(0.5, 2, n) * (rng.random(n) > 0.05)
     start = [answer + rng.standard_normal(n) / 10, answer + rng.standard_normal(n), 0 * answer][
@@ -65,29 +76,50 @@ def attempt(seed, kind=None):
             values[odd] = never(x[odd] / units[odd])
         return values
 
+    known = answer if kind in ("root", "map", "linear") else None
+    functions = {
+        "root": lambda x: rows * (a @ terms(x)),
+        "no root": lambda x: rows * (a @ terms(x)),
+        "map": lambda x: units * (answer + small @ np.sin(x / units - answer)),
+        "no fixed point": lambda x: x - units * (a @ terms(x)),
+    }
+    if kind in functions:
+        return Drawn(kind, functions[kind], units * start, units, known)
+    b = a @ answer
+    if kind == "inconsistent":
+        a[odd], b[odd] = 0.0, 1.0
+    form = [np.array, sp.csr_array][rng.integers(2)]
+    return Drawn(kind, form(rows[:, None] * a / units), rows * b, units, known)
+
+
+def judged(problem, success, x):
+    if not success:
+        return "refused" if problem.answer is None else "missed"
+    is_right = problem.answer is not None and abs(x / problem.units - problem.answer).max() <= ACCURACY
+    return "solved" if is_right else "wrong"
+
+
+def attempt(problem):
+    solver = fixed_point if problem.kind in MAPS else root if callable(problem.function) else solve
     with np.errstate(all="ignore"):
-        if kind in ("root", "no root"):
-            result = root(lambda x: rows * (a @ terms(x)), units * start)
-        elif kind == "map":
-            result = fixed_point(
-                lambda x: units * (answer + small @ np.sin(x / units - answer)), units * start
-            )
-        elif kind == "no fixed point":
-            result = fixed_point(lambda x: x - units * (a @ terms(x)), units * start)
-        else:
-            b = a @ answer
-            if kind == "inconsistent":
-                a[odd], b[odd] = 0.0, 1.0
-            form = [np.array, sp.csr_array][rng.integers(2)]
-            result = solve(form(rows[:, None] * a / units), rows * b)
-    return kind, result, result.x / units, answer if kind in ("root", "map", "linear") else None
+        return solver(problem.function, problem.vector)
 
 
 def outcome(seed, kind=None):
-    kind, result, found, answer = attempt(seed, kind)
-    if not result.success:
-        return kind, "refused" if answer is None else "missed"
-    return kind, "solved" if answer is not None and abs(found - answer).max() <= ACCURACY else "wrong"
+    result = attempt(problem := draw(seed, kind))
+    return problem.kind, judged(problem, result.success, result.x)
+
+
+def batch_outcomes(seeds, kind, n):
+    """The same for problems of one kind and size, solved as a batch."""
+    problems = [draw(seed, kind, n) for seed in seeds]
+    solver = batch.fixed_point if kind in MAPS else batch.root
+    with np.errstate(all="ignore"):
+        result = solver(
+            lambda xs: [problem.function(x) for problem, x in zip(problems, xs, strict=True)],
+            [problem.vector for problem in problems],
+        )
+    return list(map(judged, problems, result.success, result.x))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
-from aaa_array import Accelerator, aaa, fixed_point, gallery, inverse, root, solve
+from aaa_array import Accelerator, aaa, batch, fixed_point, gallery, inverse, root, solve
 from benchmarks import gpu
 
 from . import standin
@@ -281,3 +281,13 @@ print(*dir(cupy.ndarray), *dir(cupy.cuda.Device))
     )
     offered = {name for name in dir(cupy.ndarray) + dir(cupy.cuda.Device) if not name.startswith("_")}
     assert offered <= set(done.stdout.split())
+
+
+def test_a_batch_has_no_loop_over_its_members(cupy, counting):
+    tallies = []
+    for members in (4, 400):
+        x0 = cupy.ones((members, 3))
+        with counting() as tally:
+            batch.root(lambda x: x * x - 4, x0)
+        tallies.append((tally["launches"], tally["waits"], tally["uploads"]))
+    assert tallies[0] == tallies[1]

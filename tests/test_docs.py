@@ -22,6 +22,8 @@ BLOCKS = {
 
 @pytest.mark.parametrize("name", sorted(set(aaa_array.__all__) - {"ConvergenceError", "Result", "Status"}))
 def test_docstring(name):
+    if name == "implicit":
+        load("torch")
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(getattr(aaa_array, name)), {}, name, None, 0)
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted
@@ -50,11 +52,15 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_lists_every_public_name():
     page = (PROJECT / "docs" / "reference.md").read_text()
-    for name in aaa_array.__all__ + aaa_array.methods.__all__ + aaa_array.gallery.__all__:
+    modules = aaa_array, aaa_array.methods, aaa_array.gallery, aaa_array.batch, aaa_array.implicit
+    for name in (name for module in modules for name in module.__all__):
         assert re.search(rf"\b{name}\b", page), name
 
 
-@pytest.mark.parametrize(("script", "package"), [("finite_elements", "skfem"), ("hartree_fock", "pyscf")])
+@pytest.mark.parametrize(
+    ("script", "package"),
+    [("finite_elements", "skfem"), ("hartree_fock", "pyscf"), ("equilibrium_layer", "torch")],
+)
 def test_client(script, package):
     need(package)
     done = subprocess.run(

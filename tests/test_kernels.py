@@ -15,6 +15,8 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 from aaa_array import Status, fixed_point, gallery, inverse, kernel_info, methods, root, solve
+from aaa_array._batch.algebra import Algebra, CompiledAlgebra
+from aaa_array._batch.layout import Layout
 from aaa_array._methods.secant.fading import CompiledFadingAnderson, FadingAnderson
 from aaa_array._vectors import compiled
 from aaa_array._vectors.libraries import new_space
@@ -270,3 +272,28 @@ def test_wrong_arguments_raise(kernels):
     for wrong in ((rows, v[:7], dots, 1), (rows, v.astype("f"), dots, 1), (rows, v, dots[:2], 1), (rows, v)):
         with pytest.raises(ValueError, match=r"too s|dtype|too few"):
             kernels.gram(*wrong)
+
+
+@pytest.mark.parametrize("field", ["float32", "float64"])
+@pytest.mark.parametrize("n", [1, 2, 3, 5, 16])
+def test_the_dense_formulas_of_a_batch(n, field):
+    """For 11 members, which leaves a part of a vector over. The first has a column of zeros."""
+    rng, layout = np.random.default_rng(n), Layout(space_of(11 * n, field), n)
+    changes = (np.eye(n)[:, :, None] + 0.3 * rng.standard_normal((n, n, 11)) / np.sqrt(n)).astype(field)
+    changes[-1, :, 0] = 0
+    widths, slopes, g, y = rng.uniform(0.5, 2, (4, n, 11)).astype(field)
+    radius, found = np.geomspace(0.01, 100, 11, dtype=field)[None], []
+    for algebra in (Algebra(layout), CompiledAlgebra(layout)):
+        with np.errstate(all="ignore"):
+            inverse = algebra.invert(changes, widths)
+            step, length, left = algebra.dogleg(changes, inverse, widths, slopes, g, radius)
+            found.append(
+                (inverse, step, length, left, algebra.update(inverse.copy(), slopes, step, -y, radius < 50))
+            )
+    for portable, fused in zip(*found, strict=True):
+        assert_allclose(fused, portable, rtol=1e-3, atol=1e-4)
+    jacobians = (changes / widths[:, None]).T
+    assert_allclose(inverse.T[1:] @ jacobians[1:], np.tile(np.eye(n), (10, 1, 1)), atol=1e-4)
+    assert_allclose(length[0], norm(step * slopes, axis=0), rtol=1e-4)
+    assert_allclose(left[0, 1:], norm(g.T + (jacobians @ step.T[:, :, None])[:, :, 0], axis=1)[1:], atol=1e-4)
+    assert_allclose((found[1][-1].T @ -y.T[:, :, None])[1:-1, :, 0], step.T[1:-1], atol=1e-3)

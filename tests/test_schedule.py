@@ -217,7 +217,9 @@ def test_dense_steps_go_back_to_the_start():
 
 
 def test_uneven_units_are_weighed_before_the_first_step():
-    assert sum(scaled_problems.attempt(seed, "root")[1].nfev for seed in (10, 15, 21)) < 300
+    assert (
+        sum(scaled_problems.attempt(scaled_problems.draw(seed, "root")).nfev for seed in (10, 15, 21)) < 300
+    )
 
 
 def test_strong_convection_needs_the_transient():

@@ -15,11 +15,11 @@ from .probes import grain
 # moves 10^(1/p) times less in each, so it has slowed to half by then for any p up to 9.
 _DECADES = 4
 # A share of the way back to the start: past the rounding of a root, and still far from the start.
-_NEARBY = 1e-3
+NEARBY = 1e-3
 # A hundredth of the way past its edge, max(x, 0)^2 has ten times this share of its value at the start.
-_TINY = 1e-5
+TINY = 1e-5
 # Enough to find the edge of a flat region to that share, anywhere over a hundred decades.
-_BISECTIONS = 50
+BISECTIONS = 50
 
 
 class _Mark(NamedTuple):
@@ -61,7 +61,7 @@ class Trail:
         if not self.gate.system.equations.is_fixed_point:
             return False
         size = space.norm(point.x)
-        return space.tight * size > self._largest and _NEARBY * size > space.norm(self._start.x)
+        return space.tight * size > self._largest and NEARBY * size > space.norm(self._start.x)
 
 
 def has_faded_equation(gate: Gate, start: Point, point: Point, suspects: Array) -> bool:
@@ -72,10 +72,10 @@ def has_faded_equation(gate: Gate, start: Point, point: Point, suspects: Array) 
         return False
     is_map, sizes = gate.system.equations.is_fixed_point, xp.abs(point.x)
     way = space.only(suspects, way) if is_map else way  # each equation of a map has an unknown of its own
-    for share in (_NEARBY, _NEARBY**2):  # from a far start, the first may hit another root
+    for share in (NEARBY, NEARBY**2):  # from a far start, the first may hit another root
         if space.anywhere(suspects):
             suspects = suspects & (xp.abs(gate.change(point, share * way)) <= blur)
-    is_lost = (math.sqrt(space.eps) * sizes > xp.abs(start.f)) & (_NEARBY * sizes > xp.abs(start.x))
+    is_lost = (math.sqrt(space.eps) * sizes > xp.abs(start.f)) & (NEARBY * sizes > xp.abs(start.x))
     if is_map and space.anywhere(suspects & is_lost):
         return True
     unnoticed = xp.where(suspects, blur, xp.full_like(blur, math.inf))
@@ -123,12 +123,12 @@ def _fades(
     if not (is_sure and space.anywhere(watched)):
         return space.anywhere(watched)
     stirs, rests = 0.0, 1.0
-    for _ in range(_BISECTIONS):
-        middle = math.sqrt(stirs * rests) or rests * _NEARBY
+    for _ in range(BISECTIONS):
+        middle = math.sqrt(stirs * rests) or rests * NEARBY
         is_stirred = space.anywhere(watched & (change(middle) > unnoticed))
         stirs, rests = (middle, rests) if is_stirred else (stirs, middle)
-        if rests - stirs < _NEARBY * rests:
+        if rests - stirs < NEARBY * rests:
             break
-    beyond = change(stirs * (1 - _NEARBY / STRAIGHT))
+    beyond = change(stirs * (1 - NEARBY / STRAIGHT))
     is_gentle = (STRAIGHT * beyond <= unnoticed) & (STRAIGHT**2 * far > unnoticed)
-    return space.anywhere(watched & (is_gentle | (beyond <= _TINY * far)))
+    return space.anywhere(watched & (is_gentle | (beyond <= TINY * far)))

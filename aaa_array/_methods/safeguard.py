@@ -13,7 +13,7 @@ _WINDOW = 5
 # Armijo's share of the predicted decrease.
 _SUFFICIENT = 1e-4
 # While |J F| / |F| is in this range the problem counts as scaled, and x - F as a sensible step.
-_NATURAL_GAIN = (1e-3, 1.0)
+NATURAL_GAIN = (1e-3, 1.0)
 
 
 class Reference:
@@ -55,6 +55,6 @@ def backtrack(
 
 def plain_step_length(rayleigh: float, gain: float) -> float:
     """beta for the step -beta F, given F^H J F / |F|^2 and |J F| / |F|."""
-    low, high = _NATURAL_GAIN
+    low, high = NATURAL_GAIN
     length = min(max(1.0, low / gain), high / gain)
     return -length if rayleigh < -0.5 * gain else length

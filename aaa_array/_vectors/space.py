@@ -41,6 +41,8 @@ class Space:
     linearise: Callable[[Function, Array], tuple[Function, Function]] | None = None
     # Whether to read a number is to wait for a device.
     reads_wait = True
+    # Whether each new shape costs a compilation.
+    compiles_shapes = False
     kernels: Any = None
     threads, fuses = 1, False
 
@@ -332,6 +334,36 @@ class Space:
         except np.linalg.LinAlgError:
             return None
         return inverse if bool(self.xp.all(self.xp.isfinite(inverse))) else None
+
+    # Batches
+
+    def transposed(self, matrix: Array) -> Array:
+        """A copy that is laid out by its own rows."""
+        return self.xp.reshape(self.copy(self.xp.reshape(matrix.T, (-1,))), matrix.shape[::-1])
+
+    def summed_products(self, a: Array, b: Array, axis: int) -> Array:
+        return self.xp.sum(a * b, axis=axis)
+
+    def overwritten(self, array: Array, mask: Array, other: Array) -> Array:
+        """`other` where the mask is true. It may be the same array, changed."""
+        return self.xp.where(mask, other, array)
+
+    def with_row(self, block: Array, index: int, row: Array) -> Array:
+        """The block with one row set, in place where arrays can change."""
+        block[index, ...] = row
+        return block
+
+    def picked(self, whole: Array, index: Array, axis: int) -> Array:
+        """Along either of the last two axes."""
+        return self.xp.take(whole, index, axis=axis)
+
+    def replaced(self, whole: Array, index: Array, part: Array, axis: int) -> Array:
+        """A copy of a matrix, with `part` at those ascending indices along axis -1 or -2."""
+        xp, count = self.xp, whole.shape[axis]
+        places = xp.arange(count, device=self.device)
+        found = xp.searchsorted(index, places) % index.shape[0]
+        sources = xp.where(xp.take(index, found) == places, count + found, places)
+        return xp.take(xp.concat((whole, part), axis=axis), sources, axis=axis)
 
     # Reductions
 

@@ -85,5 +85,13 @@ class CuPySpace(Space):
     def capacity(self) -> float:
         return float(self.device.mem_info[1])
 
+    def picked(self, whole: Array, index: Array, axis: int) -> Array:
+        return whole[..., index] if axis == -1 else whole[..., index, :]
+
+    def replaced(self, whole: Array, index: Array, part: Array, axis: int) -> Array:
+        whole = whole.copy()
+        whole[(..., index) if axis == -1 else index] = part
+        return whole
+
     def _count(self, mask: Array) -> Array:
         return mask.sum()

@@ -22,8 +22,9 @@ from .hosted import HostedRows, can_host
 
 _TRACED = (
     "{} is being traced by jax.jit, jax.vmap or jax.grad. The solver is a Python loop that reads its "
-    "residuals, so call it outside the transformation: apply jit to your function instead, loop over a "
-    "batch, or wrap the solve in jax.pure_callback. No gradient flows through a solve."
+    "residuals, so call it outside the transformation: apply jit to your function instead, or wrap the "
+    "solve in jax.pure_callback. Use aaa_array.batch in place of vmap, and aaa_array.implicit under grad, "
+    "which does not support jit or vmap either."
 )
 # The mesh that the user's code had set, while the package works under its own.
 _users_mesh: contextvars.ContextVar[Any] = contextvars.ContextVar("users_mesh", default=None)
@@ -86,6 +87,11 @@ def _get(data: Array, index: int) -> Array:
 @partial(jax.jit, donate_argnums=0)
 def _put(data: Array, index: int, v: Array, scale: float) -> Array:
     return jax.lax.dynamic_update_index_in_dim(data, _finite(v * scale).astype(data.dtype), index, 0)
+
+
+@partial(jax.jit, donate_argnums=0)
+def _with_row(block: Array, index: int, row: Array) -> Array:
+    return block.at[index].set(row)
 
 
 @partial(jax.jit, donate_argnums=0)
@@ -250,6 +256,7 @@ class JaxSpace(Space):
     """
 
     dense_kind, sparse_kind = _JaxMatrix, _JaxSparse
+    compiles_shapes = True
 
     def __init__(self, like: Array, dtype: Any, size: int, comm: Any = None) -> None:
         super().__init__(like, dtype, size, comm)
@@ -386,6 +393,9 @@ class JaxSpace(Space):
 
     def only(self, mask: Array, v: Array) -> Array:
         return _only(mask, v)
+
+    def with_row(self, block: Array, index: int, row: Array) -> Array:
+        return _with_row(block, index, row)
 
     def matmul(self, a: Array, b: Array) -> Array:
         return _matmul(a, b)

@@ -15,6 +15,9 @@ from ..space import Space
 
 # Rows are recombined in pieces of this many bytes, which stay in the cache and need no second block.
 _PIECE_BYTES = 2**20
+# With fewer rows than this, a transpose is quicker row by row.
+_FEW_ROWS = 8
+_SUMS = {0: "i...,i...->...", -1: "...i,...i->...", -2: "...ij,...ij->...j"}
 
 
 class _NumPyRows(Rows):
@@ -195,6 +198,21 @@ class NumPySpace(Space):
 
     def copy(self, v: Array) -> Array:
         return v.copy()
+
+    def transposed(self, matrix: Array) -> Array:
+        return np.stack(list(matrix), axis=1) if len(matrix) < _FEW_ROWS else matrix.T.copy()
+
+    def summed_products(self, a: Array, b: Array, axis: int) -> Array:
+        return np.einsum(_SUMS[axis], a, b)
+
+    def overwritten(self, array: Array, mask: Array, other: Array) -> Array:
+        np.copyto(array, other, where=mask)
+        return array
+
+    def replaced(self, whole: Array, index: Array, part: Array, axis: int) -> Array:
+        whole = whole.copy()
+        whole[(..., index) if axis == -1 else index] = part
+        return whole
 
     def dot(self, u: Array, v: Array) -> complex:
         if self.fuses and u.dtype == v.dtype and u.flags.carray and v.flags.carray:

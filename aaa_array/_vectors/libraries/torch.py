@@ -16,8 +16,8 @@ from .hosted import HostedRows, can_host
 
 _TRANSFORMED = (
     "{} is being traced by torch.vmap, torch.func.grad or a like transform. The solver is a Python loop that "
-    "reads its residuals, so call it outside the transform, and loop over a batch. No gradient flows through "
-    "a solve."
+    "reads its residuals, so call it outside the transform. Use aaa_array.batch for a batch, and "
+    "aaa_array.implicit with backward() for a gradient."
 )
 
 
@@ -141,6 +141,9 @@ class TorchSpace(Space):
 
     def copy(self, v: Array) -> Array:
         return v.clone()
+
+    def replaced(self, whole: Array, index: Array, part: Array, axis: int) -> Array:
+        return whole.index_copy(axis, index, part)
 
     def shifted(self, x: Array, t: complex, v: Array) -> Array:
         return torch.add(x, v, alpha=t) if abs(t) * self.tiny < 1 else super().shifted(x, t, v)

@@ -1,0 +1,130 @@
+"""The user's function on the whole batch, as a function on any group of its members."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from .._problem.operators import Caller
+from .._vectors.arrays import Array, is_complex, unmasked
+from .._vectors.space import Space
+from .layout import Layout
+
+# Below this many entries an operation costs as much on few members as on all.
+_WORTH_PICKING = 2**12
+
+
+class Problem:
+    """Complex members are held as their real parts and then their imaginary ones.
+
+    `resting` has a row for each member, which the function gets while that member is not being tried.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        args: tuple[Any, ...],
+        x0: Array,
+        space: Space,
+        call: Caller,
+        is_map: bool,
+    ) -> None:
+        self._fun, self._args, self._call, self.is_map = fun, args, call, is_map
+        self.shape, self.count, self.user, self.nfev = tuple(x0.shape), x0.shape[0], space, 0
+        self.maxfev: float = math.inf
+        self._name = "the result of func" if is_map else "the result of fun"
+        x = space.copy(space.adopt(x0, "x0"))
+        value = self._value(space.copy(x))
+        self.user = space = space.retyped(complex_=True) if is_complex(value.dtype) else space
+        self.resting = self._real_rows(x)
+        self.layout = layout = Layout(space.retyped(complex_=False), self.resting.shape[1])
+        self.x0, value = layout.from_rows(self.resting), layout.from_rows(self._real_rows(value))
+        self.f0 = self.x0 - value if is_map else value
+        self.first = layout.safe_norm(self.f0)
+
+    @property
+    def is_spent(self) -> bool:
+        return self.nfev >= self.maxfev
+
+    def _value(self, x: Array) -> Array:
+        user = self.user
+        self.nfev += 1
+        value = unmasked(self._call(self._fun, user.hand_over(x, self.shape), *self._args))
+        value = user.take_in(value, self._name)
+        if tuple(value.shape[:1]) != self.shape[:1] or math.prod(value.shape) != user.size:
+            raise ValueError(
+                f"{self._name} has shape {tuple(value.shape)}, but x0 has shape {self.shape}. The first axis "
+                "of both runs over the members."
+            )
+        return value
+
+    def _real_rows(self, value: Array) -> Array:
+        user, xp = self.user, self.user.xp
+        if is_complex(value.dtype) and not user.is_complex:  # outside the domain on which F is real
+            value = xp.where(xp.imag(value) == 0, xp.real(value), math.nan)
+        rows = xp.reshape(user.cast(value), (self.count, -1))
+        return xp.concat((xp.real(rows), xp.imag(rows)), axis=1) if user.is_complex else rows
+
+    def joined(self, rows: Array) -> Array:
+        """Real rows in the user's field."""
+        if not self.user.is_complex:
+            return rows
+        half = rows.shape[1] // 2
+        return self.user.cast(rows[:, :half]) + 1j * self.user.cast(rows[:, half:])
+
+    def sizes(self, v: Array) -> Array:
+        """The moduli of the unknowns or of the equations. Both parts of a complex one have the same."""
+        xp, layout = self.user.xp, self.layout
+        if not self.user.is_complex:
+            return xp.abs(v)
+        return xp.hypot(v, xp.roll(v, layout.n // 2, axis=layout.axis))
+
+    def rows_at(self, rows: Array) -> Array:
+        """The function's values, perhaps in its own buffer. It may overwrite `rows`."""
+        return self._real_rows(self._value(self.joined(rows)))
+
+
+class Group:
+    """All the members, or those of a mask if to leave out the others saves time."""
+
+    def __init__(self, problem: Problem, mask: Array) -> None:
+        self.problem, self.layout, self.index = problem, problem.layout, None
+        self.size = problem.count
+        if self.would_shrink(mask):
+            self.index = self.layout.indices(mask)
+            self.size = self.index.shape[0]
+
+    def would_shrink(self, mask: Array) -> bool:
+        space = self.layout.space
+        if space.compiles_shapes or self.size * self.layout.n < _WORTH_PICKING:
+            return False
+        return 0 < 2 * space.count(mask) <= self.size
+
+    def pick(self, whole: Array) -> Array:
+        layout = self.layout
+        return whole if self.index is None else layout.space.picked(whole, self.index, layout.member_axis)
+
+    def put(self, whole: Array, part: Array) -> Array:
+        """A new array over all the members, with `part` for those of the group."""
+        if self.index is None:
+            return part
+        return self.layout.space.replaced(whole, self.index, part, self.layout.member_axis)
+
+    def moved(self, x: Array, step: Array, mask: Array) -> Array:
+        """x + step for those of the mask. None is made NaN, on which the function might raise for all."""
+        layout = self.layout
+        moved = x + (step if layout.everyone(mask) else step * layout.number(mask))
+        is_finite = layout.xp.isfinite(moved)
+        return moved if layout.everyone(is_finite) else layout.where(layout.all(is_finite), moved, x)
+
+    def evaluate(self, x: Array) -> Array:
+        """F(x). Once maxfev is reached it is NaN, which is evidence of nothing."""
+        problem, layout = self.problem, self.layout
+        if problem.is_spent:
+            return x * math.nan
+        rows = layout.to_rows(x)
+        if self.index is None:
+            value = problem.rows_at(rows)
+        else:
+            value = problem.rows_at(layout.space.replaced(problem.resting, self.index, rows, -2))
+            value = layout.space.picked(value, self.index, -2)
+        return x - layout.from_rows(value) if problem.is_map else layout.from_rows(value)
