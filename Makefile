@@ -54,6 +54,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.clock $(if $(MATRICES),--matrices "$(MATRICES)")
 	.venv-bench/bin/python -m benchmarks.preconditioners
 	.venv-bench/bin/python -m benchmarks.costs
+	.venv-bench/bin/python -m benchmarks.features
 
 paper: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.paper $(if $(MUSHROOMS),--libsvm "$(MUSHROOMS)")

@@ -49,7 +49,7 @@ def solve(A: Any, b: Any, x0: Any = None, **options: Any) -> Array:
     """
     if (like := _differentiable(b, A, x0)) is None:
         try:
-            return checked(linear.solve(_watched(A), b, x0, **options), "The solve")
+            return checked(linear.solve(_watched(A), b, x0, **options))
         except _Differentiable as found:
             like = found.array
     autodiff = _autodiff_for(like, options)
@@ -57,7 +57,7 @@ def solve(A: Any, b: Any, x0: Any = None, **options: Any) -> Array:
     fixed = autodiff.constant(A)
     with autodiff.unrecorded():
         result = linear.solve(fixed, *map(autodiff.constant, (b, x0)), **_constant(autodiff, options))
-    x = checked(result, "The solve")
+    x = checked(result)
     n, space = result.inverse_jacobian.shape[0], space_of(x, "x", None)[1]
 
     def product(x: Array) -> Array:
@@ -84,7 +84,7 @@ def _nonlinear(
     args = args if isinstance(args, tuple) else (args,)
     if (like := _differentiable(x0, *args)) is None:
         try:
-            return checked(entry(_watched(function), x0, args, **options), "The solve")
+            return checked(entry(_watched(function), x0, args, **options))
         except _Differentiable as found:
             like = found.array
     autodiff = _autodiff_for(like, options)
@@ -100,7 +100,7 @@ def _nonlinear(
         value = autodiff.as_like(value[0] if has_pair else value, x).reshape(x.shape)
         return x - value if entry is nonlinear.fixed_point else value
 
-    return autodiff.attach(checked(result, "The solve"), residual, Transposed(result, options))
+    return autodiff.attach(checked(result), residual, Transposed(result, options))
 
 
 def _constant(autodiff: Any, options: dict[str, Any]) -> dict[str, Any]:

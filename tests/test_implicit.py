@@ -231,6 +231,8 @@ def test_what_torch_does_not_support():
         torch.vmap(cube_root)(backend.array([1.0, 8.0]))
     with torch.autograd.forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):
         cube_root(torch.autograd.forward_ad.make_dual(p.detach(), torch.ones_like(p)))
+    with pytest.raises(NotImplementedError, match="vectorize=True"):
+        torch.autograd.functional.jacobian(cube_root, p, vectorize=True)
     with torch.no_grad():
         assert not cube_root(p).requires_grad
     assert not cube_root(p.detach()).requires_grad

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from aaa_array import Accelerator, Status, aaa, fixed_point, gallery, inverse, root, solve
+from aaa_array import Accelerator, Status, aaa, fixed_point, gallery, implicit, inverse, root, solve
 from aaa_array._vectors.libraries import new_space
 from aaa_array._vectors.rows import allocate
 
@@ -211,3 +211,9 @@ def test_the_memory_is_updated_in_place(jax, portable):
     address = rows.data.unsafe_buffer_pointer()
     rows.put(3, v)
     assert rows.data.unsafe_buffer_pointer() == address
+
+
+def test_a_sharded_solve_has_a_gradient(jax, shard):
+    p = np.linspace(1, 2, N, dtype="float32")
+    gradient = jax.grad(lambda p: implicit.root(lambda x: 2 * x - p * p, 0 * p).sum())(shard(p))
+    assert_allclose(gradient, p, rtol=1e-3)

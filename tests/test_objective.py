@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from aaa_array import Accelerator, fixed_point, gallery, methods
+from benchmarks.mixtures import Mixture
 
 from .backends import METHODS, SECANT_METHODS, Counting, iterates, need
-from .mixtures import Mixture
 
 
 def test_em_from_thirty_starts_ends_where_plain_em_does_in_far_fewer_steps():
@@ -90,6 +90,15 @@ def test_the_plain_step_is_the_maps_own_value_to_the_last_digit():
 
     result = fixed_point(jump, [1.0, 3.0], objective=lambda x: x.sum() if x.min() > 0 else np.nan, rtol=1e-9)
     assert result.success
+
+
+def test_weights_that_must_add_up_to_one_still_get_a_verdict():
+    mixture = Mixture(0)
+
+    def loss(x):
+        return mixture.loss(x) if abs(x[0].sum() - 1) < 1e-10 else np.nan
+
+    assert all(fixed_point(mixture.step, mixture.start(), objective=loss).success for _ in range(6))
 
 
 def test_a_slow_smooth_map_still_gets_tangent_steps():

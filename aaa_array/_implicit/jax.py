@@ -88,7 +88,9 @@ def attach(x: Array, residual: Function, backward: Backward) -> Array:
     def transposed(_: None, g: Array) -> tuple[Array]:
         if _is_traced(g):
             raise NotImplementedError(f"{_BATCHED} {SECOND_ORDER}")
-        return (-backward(lambda w: pullback(w.conj())[0].conj(), jnp.conj(g)).conj(),)
+        return (
+            -backward(lambda w: pullback(w.conj())[0].conj(), jax.device_put(jnp.conj(g), x.sharding)).conj(),
+        )
 
     solution = jax.custom_vjp(lambda f: x)
     solution.defvjp(rule, transposed)

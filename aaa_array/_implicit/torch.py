@@ -13,6 +13,7 @@ from .transposed import SECOND_ORDER, Backward
 _FORWARD_MODE = (
     "aaa_array.implicit does not support forward-mode derivatives. Use backward() or autograd.grad."
 )
+_VECTORISED = "aaa_array.implicit does not support vectorize=True or is_grads_batched=True, which use vmap."
 
 unrecorded = torch.no_grad
 
@@ -64,7 +65,11 @@ class _Solution(torch.autograd.Function):
         def pull(w: Array) -> Array:
             return torch.autograd.grad(f, leaf, w, retain_graph=True, materialize_grads=True)[0]
 
-        return -ctx.solve(pull, g.resolve_conj()), None, None
+        try:
+            g = g.detach().resolve_conj()
+        except RuntimeError as error:  # the old vmap, which has no public sign
+            raise NotImplementedError(_VECTORISED) from error
+        return -ctx.solve(pull, g), None, None
 
 
 def attach(x: Array, residual: Function, backward: Backward) -> Array:

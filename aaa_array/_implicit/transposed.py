@@ -19,11 +19,13 @@ Backward = Callable[[Function, Array], Array]
 SECOND_ORDER = "aaa_array.implicit does not support second derivatives: its backward pass has no gradient."
 
 
-def checked(result: Result, what: str) -> Array:
+_SINGULAR = " At x, J may be singular, or the function may hide its dependence on x from the library."
+
+
+def checked(result: Result, is_backward: bool = False) -> Array:
     if not result.success:
-        error = ConvergenceError(
-            f"{what} failed, with a residual of {result.residual_norm:.3g}. {result.message}"
-        )
+        what, advice = ("backward solve", _SINGULAR) if is_backward else ("solve", "")
+        error = ConvergenceError(f"The {what} failed. {result.message}{advice}")
         error.result = result
         raise error
     return result.x
@@ -57,7 +59,9 @@ class Transposed:
 
     def __call__(self, pull: Function, g: Array) -> Array:
         space = self._space
-        if space.peak(space.adopt(g, "the cotangent")) == math.inf:  # which loss scaling expects to get back
+        with space.working():
+            peak = space.peak(space.adopt(g, "the cotangent"))
+        if peak == math.inf:  # which loss scaling expects to get back
             return g * math.nan
         if self._operator is not None:
             with contextlib.suppress(ConvergenceError):
@@ -88,11 +92,11 @@ class Transposed:
             return lambda v: split_parts(space, function(join_parts(space, v).reshape(shape)).reshape(-1))
 
         if not space.is_complex or _is_complex_linear(space, pull, g):
-            return checked(solve(pull, g, M=m and precondition, grid=True, **options), "The backward solve")
+            return checked(solve(pull, g, M=m and precondition, grid=True, **options), is_backward=True)
         result = solve(
             on_parts(pull), split_parts(space, g.reshape(-1)), M=m and on_parts(precondition), **options
         )
-        return join_parts(space, checked(result, "The backward solve")).reshape(shape)
+        return join_parts(space, checked(result, is_backward=True)).reshape(shape)
 
 
 def _is_complex_linear(space: Space, pull: Function, g: Array) -> bool:

@@ -23,6 +23,8 @@ RESIZES = 4
 # No wider difference is sought once the error is eps to this power: a few times `tight`.
 _PRECISE = 0.7
 DIGIT = 10.0
+# A difference that an objective refuses is this many times narrower, which leaves it four digits.
+_THIN = 1e3
 
 
 class Gate:
@@ -138,13 +140,24 @@ class Gate:
         """F(x + shift) - F(x). What would cross a bound is taken backwards, in an evaluation of its own."""
         space, box, x = self.space, self.box, point.x + shift
         if box is None or box.holds(x):
-            return self.system.residual(x) - point.f
+            return (
+                self._admitted_change(point, shift, x)
+                if self.objective
+                else self.system.residual(x) - point.f
+            )
         turned, change = box.turned(point.x, shift), space.zeros()
         for sign, part in ((1, space.only(~turned, shift)), (-1, space.only(turned, -shift))):
             if space.peak(part):
                 t = box.share(point.x, part)
                 change += (self.system.residual(box.clip(point.x + t * part)) - point.f) * (sign / t)
         return change
+
+    def _admitted_change(self, point: Point, shift: Array, x: Array) -> Array:
+        """From a narrower difference if the domain is thin, as that of weights which must add up to 1."""
+        assert self.objective is not None
+        if math.isfinite(self.objective.level(x)):
+            return self.system.residual(x) - point.f
+        return (self.system.residual(point.x + shift / _THIN) - point.f) * _THIN
 
     def change_along(self, point: Point, v: Array, t: float, gain: float = 1.0) -> Array:
         """`gain` times the `change` for the shift t v, with one vector less."""

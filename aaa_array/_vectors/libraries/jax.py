@@ -330,7 +330,10 @@ class JaxSpace(Space):
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
         _untraced(_copy(0), "The solve")  # under jit, even what is done to concrete arrays is traced
-        own = _working_under(self._mesh, jax.sharding.get_mesh()) if self._mesh else contextlib.nullcontext()
+        own: Any = contextlib.nullcontext()
+        if self._mesh:
+            with jax.core.eval_context():  # JAX takes grad for jit, and would refuse
+                own = _working_under(self._mesh, jax.sharding.get_mesh())
         with super().working(), own:
             yield
 
@@ -420,7 +423,9 @@ class JaxSpace(Space):
 def _working_under(mesh: Mesh, users_mesh: Mesh | None) -> Iterator[None]:
     token = _users_mesh.set(users_mesh)
     try:
-        with jax.set_mesh(mesh):
+        with contextlib.ExitStack() as stack:
+            with jax.core.eval_context():
+                stack.enter_context(jax.set_mesh(mesh))
             yield
     finally:
         _users_mesh.reset(token)
