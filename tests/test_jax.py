@@ -213,6 +213,7 @@ def test_the_memory_is_updated_in_place(jax, portable):
     assert rows.data.unsafe_buffer_pointer() == address
 
 
+@pytest.mark.parametrize("shard", ["Auto", "Explicit, and set"], indirect=True)  # as grad itself needs
 def test_a_sharded_solve_has_a_gradient(jax, shard):
     p = np.linspace(1, 2, N, dtype="float32")
     gradient = jax.grad(lambda p: implicit.root(lambda x: 2 * x - p * p, 0 * p).sum())(shard(p))

@@ -16,6 +16,7 @@ class DenseStage(Stage):
     """A new J follows every n + 1 trials. As in MINPACK, each unknown is measured by its steepest column."""
 
     is_bold = False
+    accuracy = 1e-10  # about one more trial, which leaves the residuals that `fsolve` would
     inverse: Array = None
     typical: Array  # the least size of each unknown
     sides: Array  # the relative width of its difference, with a sign

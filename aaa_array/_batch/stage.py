@@ -63,6 +63,8 @@ class Stage:
     Steps work on rows * F, whose norm is the merit, and on x / columns.
     """
 
+    accuracy = math.inf  # of x as a whole, that is cheap enough to go on to in double precision
+
     def __init__(self, problem: Problem, aims: Aims, ends: Ends, mask: Array, pace: Pace) -> None:
         self.pace = pace
         self.problem, self.layout, self.aims, self.ends = problem, problem.layout, aims, ends
@@ -181,4 +183,6 @@ class Stage:
             return is_settled, layout.all(errors <= exact * sizes)
         is_exact = is_whole & (longest * ratio <= exact * peak)
         # In single precision a probe is too rough for some of many equations, which must then be rounded.
-        return is_settled, is_exact | layout.all(is_negligible) if space.is_single else is_exact | is_settled
+        return is_settled, is_exact | layout.all(is_negligible) if space.is_single else is_exact | (
+            is_settled & (longest * ratio <= self.accuracy * peak)
+        )

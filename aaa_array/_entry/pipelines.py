@@ -23,7 +23,7 @@ from .options import Options, check_callable, check_count, names_tolerances, spa
 
 
 class ConvergenceError(RuntimeError):
-    """A product with `inverse(A)`, or a solve of `implicit`, failed. Its `result` attribute holds the failed solve."""
+    """A product with `inverse(A)`, or a solve of `implicit`, failed. Its `result` is the failed solve."""
 
     result: Result
 
