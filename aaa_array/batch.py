@@ -80,7 +80,7 @@ def root(
     """Solve F(x) = 0 for each member of a batch.
 
     Every call is on the whole batch, so the slowest member sets their number. A member of n unknowns
-    stores about ``2 * memory + 30`` vectors, and up to 5 n more if it needs all of its J.
+    stores about ``2 * memory + 30`` vectors, and up to 6 n more if it needs all of its J.
 
     Parameters
     ----------

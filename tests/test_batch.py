@@ -124,7 +124,9 @@ def test_large_members_in_any_units_are_solved():
     [
         (batch.root, lambda x: np.exp(-x), 1.0),
         (batch.root, lambda x: 1 / x, 1.0),
-        (batch.root, lambda x: np.exp(-(x**2)) * (x < 2), 0.1),
+        (batch.root, lambda x: np.tanh(x) - 1, 1.0),
+        (batch.root, lambda x: np.tanh(x) - 1, 14.0),
+        (batch.fixed_point, lambda x: x + 1 / (1 + np.exp(-x)), 0.0),
         (batch.fixed_point, lambda x: x + np.exp(-x), 1.0),
         (batch.fixed_point, lambda x: x + 1, 1.0),
     ],
@@ -132,7 +134,43 @@ def test_large_members_in_any_units_are_solved():
 def test_a_residual_that_fades_far_away_is_no_success(solver, fun, x0, options):
     with np.errstate(all="ignore"):
         result = solver(fun, [x0], **options)
-    assert not result.success[0] or (result.x[0] >= 2 and x0 == 0.1)
+    assert not result.success[0]
+
+
+def test_a_faded_unknown_is_found_among_many():
+    def fun(x):
+        terms = np.concatenate((np.exp(-x[:, :1]), x[:, 1:] - 1), axis=1)
+        return terms + np.roll(terms, -1, 1) / 3
+
+    assert not batch.root(fun, np.zeros((1, 120))).success[0]
+
+
+def test_a_budget_that_ends_during_the_verdict_is_no_success():
+    whole = batch.root(lambda x: np.tanh(x) - 1, [17.0]).nfev
+    for maxfev in range(max(whole - 25, 1), whole):
+        assert not batch.root(lambda x: np.tanh(x) - 1, [17.0], maxfev=maxfev).success[0]
+
+
+def test_a_tail_that_decays_to_nothing_counts_as_zero():
+    load = np.eye(1, 400)
+    result = batch.root(lambda x: 5 * x - np.roll(x, 1, 1) - np.roll(x, -1, 1) + x**3 - load, 0 * load)
+    assert result.success[0]
+    assert result.nfev < 200
+
+
+def test_a_noisy_map_is_soon_given_up():
+    rng = np.random.default_rng(0)
+    assert (
+        batch.fixed_point(lambda x: np.cos(x) + 1e-9 * rng.standard_normal(x.shape), np.ones((1, 200))).nfev
+        < 600
+    )
+
+
+def test_tangent_steps_do_not_lead_a_map_to_a_point_that_repels(monkeypatch):
+    monkeypatch.setattr("aaa_array._batch.schedule._QUICK_MAP", Pace(0, 1))
+    assert_allclose(
+        batch.fixed_point(lambda u: u + u * (1 - u * u) / 50, np.full((1, 120), 1e-3)).x, 1, rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.optimize import Bounds
 
@@ -58,6 +58,7 @@ def test_bounds_of_the_library_broadcast_to_a_grid_and_are_left_alone(backend):
 
 
 @given(st.integers(0, 10**9))
+@example(346)  # the pattern is given up in mid-run, and J loses its adjoint
 def test_no_call_leaves_the_bounds(seed):
     """With or without a root inside, from a face or a corner, and in boxes down to no width."""
     rng = np.random.default_rng(seed)
@@ -106,6 +107,19 @@ def test_a_root_on_a_bound_where_the_slope_is_infinite(edge):
     result = within(root, lambda x: np.sqrt(x - edge), [5.0, 3.0], edge, np.inf)
     assert result.success
     assert result.x == pytest.approx(edge, abs=1e-14)
+
+
+def test_a_box_narrower_than_a_difference():
+    answer, method = 1 + 1e-9 * np.linspace(0.1, 0.9, 60), methods.AAA(secant_steps=False)
+    result = within(root, lambda x: np.cumsum(x - answer), np.ones(60), 1, 1 + 1e-9, rtol=1e-3, method=method)
+    assert result.success
+    assert result.nit <= 4
+
+
+def test_a_colour_takes_one_evaluation_between_two_bounds():
+    start, options = np.random.default_rng(0).integers(2, size=900), {"jac_sparsity": gallery.poisson(30)}
+    free = root(lambda x: x - 0.5, start, maxiter=1, **options)
+    assert within(root, lambda x: x - 0.5, start, 0, 1, maxiter=1, **options).nfev <= free.nfev + 4
 
 
 def test_a_start_that_is_a_root_on_the_bound_and_an_unknown_held_fixed():

@@ -209,6 +209,12 @@ def test_either_pass_raises_if_it_fails(ad):
         ad.gradient(lambda p: implicit.root(lambda x: x * x - p, ad.array(0.0)), 0.0)
 
 
+def test_an_m_that_fails_in_the_backward_pass_is_left_out():
+    ad = Torch()
+    first = ad.array([1.0, 0])
+    assert_allclose(ad.gradient(lambda b: implicit.solve(2.0, b, M=lambda v: first * v).sum(), [1.0, 0]), 0.5)
+
+
 def test_a_cotangent_of_zero_or_inf_passes_through(ad):
     def x(p):
         return implicit.root(lambda x: 2 * x - p, ad.array(0.0))

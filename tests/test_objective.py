@@ -81,6 +81,32 @@ def test_it_works_on_every_library_and_gets_args(backend):
     assert backend.host(x) == pytest.approx(1e-3, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "anderson2"}, {"method": "aaa-random"}, {"M": 1.0001}, {"memory": 1}], ids=str
+)
+def test_the_way_down_from_a_saddle_is_never_given_up(options):
+    """On it the residual grows by eight decades, and the two equations are in very different units."""
+    units = np.array([1, 1e-7])
+
+    def energy(x):
+        return np.sum((x / units) ** 4 / 4 - (x / units) ** 2 / 2)
+
+    def step(x):
+        return x + [0.3, 0.02] * x * (1 - (x / units) ** 2)
+
+    start = 1e-9 * units
+    seen = iterates(fixed_point, step, start, objective=energy, **options)
+    assert np.diff([energy(x) for x in (start, *seen)]).max() <= 1e-14
+    if options in ({}, {"method": "anderson2"}):  # the others do not look for points that repel
+        assert seen[-1] == pytest.approx(units, rel=1e-6)
+
+
+def test_plain_steps_need_no_leave():
+    result = fixed_point(lambda x: x / 2 + 1, 0.0, objective=lambda x: np.nan, rtol=1e-6)
+    assert result.success
+    assert "left it not finite" in result.message
+
+
 def test_the_plain_step_is_the_maps_own_value_to_the_last_digit():
     """1 - (1 - 1e-30) is 0, which is outside."""
 

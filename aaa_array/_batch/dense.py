@@ -58,9 +58,6 @@ class DenseStage(Stage):
 
     def _differences(self) -> Array:
         layout, space, sizes = self.layout, self.space, self.problem.sizes(self.x)
-        if self.inverse is not None:  # an unknown is not far larger than the change in it that would upset F
-            felt = (RESIZE * (layout.norm(self.x * self.slopes) + self.merit)) / self.slopes
-            self.typical = self.xp.minimum(self.typical, felt)
         shifts = self.sides * self.xp.maximum(sizes, self.typical)
         self.widths = self.group.moved(self.x, shifts, self.active) - self.x
         changes = layout.block(layout.n, self.x)

@@ -38,17 +38,11 @@ class Runaways:
                 mask = mask & (layout.safe_norm(ahead) < norm / 2) & keeps_sign
         return mask
 
-    def are_swallowed(self, first: Array) -> Array:
-        """x has grown until x - g(x) would keep under a quarter of the digits that it had."""
-        size = self.layout.peak(self.x)
-        return (self.space.tight * size > first) & (NEARBY * size > self.layout.peak(self.x0))
-
     def have_faded_equations(self, suspects: Array) -> Array:
         """Some of the suspect equations are exactly 0, all around, by underflow or cancellation."""
         layout, xp, way, blur = self.layout, self.xp, self.way, self.probes.grain
         suspects = suspects & (self.f == 0) & (self.f0 != 0)
-        if self._is_map:  # each equation has an unknown of its own, and one at 0 has not gone far
-            suspects &= self.x != 0
+        if self._is_map:  # each equation has an unknown of its own
             way = way * layout.number(suspects)
         for share in (NEARBY, NEARBY**2):  # from a far start, the first may hit another root
             if layout.anyone(suspects):

@@ -41,14 +41,6 @@ class Aims:
     memory: int
     is_repeat: bool = False  # until then, so may one that is negligible beside the largest
 
-    def negligible(self, group: Group, sizes: Array) -> Array:
-        layout, vanished = group.layout, group.pick(self.vanished)
-        return (
-            vanished
-            if self.is_repeat
-            else layout.xp.maximum(vanished, layout.space.tight * layout.peak(sizes))
-        )
-
 
 class Pace(NamedTuple):
     """A member is stuck unless it cuts its merit to the share `gain` within `patience` trials."""
@@ -71,7 +63,7 @@ class Stage:
         self.xp, self.space, self.group = self.layout.xp, self.layout.space, Group(problem, mask)
         pick = self.group.pick
         self.x, self.f, self.norm, self.step, self.before, self.is_settled, self.nit = map(pick, ends)
-        self.active, self.target = pick(mask), pick(aims.target)
+        self.active, self.target, self.vanished = map(pick, (mask, aims.target, aims.vanished))
         self.first = self.columns = self.layout.at_least(self.norm, self.space.tiny)
         self.reweigh(1 / self.first)
 
@@ -175,7 +167,9 @@ class Stage:
             layout.peak(lengths),
         )
         is_whole = (longest * ratio <= math.sqrt(space.eps) * peak) & (longest <= space.loose * peak)
-        is_negligible = sizes <= self.aims.negligible(self.group, sizes)
+        is_negligible = sizes <= (
+            self.vanished if self.aims.is_repeat else xp.maximum(self.vanished, space.tight * peak)
+        )
         errors = lengths * ratio * layout.number(~is_negligible)
         is_settled = (is_whole & layout.all(errors <= space.loose * sizes)) | layout.all(is_negligible)
         exact = STRAIGHT * space.tight

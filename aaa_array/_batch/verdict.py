@@ -40,8 +40,6 @@ class Judge:
         is_small = self.mask & (ends.norm <= self.target)
         runaways = Runaways(probes := Probes(self.group, ends.x, ends.f), self.x0, self.f0)
         runs_away = runaways.lead_on(is_small, ends.step, ends.before, ends.norm, self.first)
-        if self.problem.is_map:
-            runs_away |= self.mask & runaways.are_swallowed(self.first)
         if self.aims.is_strict:
             passes, terms = self._strictly(probes, self.mask & ~runs_away)
             runaways = Runaways(Probes(self.group, self.ends.x, self.ends.f), self.x0, self.f0)
@@ -61,7 +59,6 @@ class Judge:
         is_small = ends.norm <= self.target
         is_near = is_small if layout.everyone(is_small) else self._is_near_start()
         mask = mask & (is_small | is_near | (ends.norm <= _SMALL * self.first))
-        is_unsure = layout.any((sizes > 0) & (sizes <= self.aims.negligible(self.group, sizes)))
         zeros = mask & is_small & (sizes > 0) & (sizes <= self.vanished)
         passes, terms = self._at_zeros(zeros, sizes)
         more = mask & is_small & (sizes > 0) & (sizes <= self.space.tight * layout.peak(sizes)) & ~zeros
@@ -70,7 +67,7 @@ class Judge:
             passes, terms = passes | passed, layout.where(passed, terms, others)
         if not layout.anyone(mask := mask & ~passes):
             return passes, terms
-        own_terms, allowed = probes.allowances(mask, ends.is_settled & ~is_unsure)
+        own_terms, allowed = probes.allowances(mask, ends.is_settled)
         holds = mask & layout.all(probes.sizes(ends.f) <= allowed)
         if self.aims.is_repeat and layout.anyone(unmet := mask & is_small & ~holds):
             holds |= self._is_excused(probes, unmet, own_terms, allowed)

@@ -55,12 +55,6 @@ class Box:
         excess = max(space.peak(space.only(xp.abs(x - edge) > slack, way / room)), 1.0)
         return self.land(origin, origin + way / excess)
 
-    def plain_step(self, x: Array, f: Array) -> Array:
-        """x - f, which is g(x) but for a rounding that may take it over a bound."""
-        xp, image = self.xp, x - f
-        edge = self.clip(image)
-        return xp.where(xp.abs(image - edge) <= 2 * self.space.eps * xp.abs(f), edge, image)
-
     def share(self, origin: Array, way: Array) -> float:
         """The largest share of the way, up to 1, that stays inside for the unknowns that have any room."""
         room = self.xp.abs(self.clip(origin + way) - origin)

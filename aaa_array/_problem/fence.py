@@ -26,7 +26,7 @@ class Fence:
         """Where a step from the point to x ends within the bounds, or None if the objective refuses it."""
         box, is_plain = self.box, x is point.image
         if box and not box.holds(x):
-            is_cut = self.keeps_totals and box.holds(plain := box.plain_step(point.x, point.f))
+            is_cut = self.keeps_totals and box.holds(plain := point.x - point.f)
             x = box.shorten(plain, x) if is_cut else box.land(point.x, x)
         elif is_plain:
             self._trusted = x

@@ -23,8 +23,6 @@ class SecantStage:
         self.iteration = SecantIteration(
             self.model, point, guarded=True, attracts=True, fence=self.gate.fence
         )
-        if setting.run.nit:  # an earlier turn has chosen the basin
-            self.iteration.horizon = None
         if not setting.attracts:
             self.iteration.calibrate(self.gate)
 

@@ -45,7 +45,7 @@ class PaperMethod:
     ) -> None:
         self.settings, self.preconditioner = settings, preconditioner
         self.memory, self.guarded = memory, guarded
-        self._has_adjoint = True
+        self._has_adjoint: bool | None = None  # not known while J comes with its entries
 
     def __call__(self, run: Run) -> None:
         gate, point, n = run.gate, run.start, run.space.total
@@ -88,14 +88,15 @@ class PaperMethod:
     def _learn(self, run: Run, model: Model, jacobian: Map) -> None:
         if isinstance(model, LimitedModel):
             model.make_room()
-        if run.nit == 1 and not jacobian.entries:
+        if self._has_adjoint is None and not jacobian.entries:
+            self._has_adjoint = True
             try:  # an operator shows that it has no adjoint only when asked for a product
                 jacobian.adjoint(run.space.zeros())
             except NotImplementedError:
                 require_dense(run.space.total, "This method needs products with the adjoints of J and M")
                 self._has_adjoint = False
         space = run.space
-        if not self._has_adjoint:
+        if self._has_adjoint is False:
             jacobian = matrix_map(space, jacobian.to_dense())
         s = self._direction(run, model, jacobian)
         u = _normalised(space, -model.times(s) + jacobian.apply(s))

@@ -52,10 +52,6 @@ class Escape:
         if merit < self._mark / 2:
             self._mark, self._steps = merit, 0
 
-    def note_descent(self) -> None:
-        """So have those that lower an objective."""
-        self._steps = 0
-
     def has_failed(self, merit: float, best: float) -> bool:
         return self.is_allowed and (
             self._steps >= _MOST_STEPS or _MOST_GROWTH * max(1.0, best) < merit < np.inf

@@ -112,7 +112,6 @@ class SecantIteration:
             objective.note_plain_step(self.point.level, trial.level)
         if self.has_descended:
             self._best, self.failures = trial, 0
-            self.escape.note_descent()
         if self.guarded and not self._admits(trial):
             self._retreat(trial)
             return False
@@ -149,7 +148,7 @@ class SecantIteration:
         ceiling = max(*self._recent, self._slack * self._best.merit)
         if escape.is_under_way and self.kind != "plain":  # it is meant to double the residual, and no more
             ceiling = (1 + _SLACK) * self.point.merit
-        if trial.merit <= ceiling or self.has_descended:
+        if trial.merit <= ceiling:
             return True
         is_plain = escape.is_allowed and self.kind == "plain" and trial.merit < math.inf
         return (
