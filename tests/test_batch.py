@@ -142,7 +142,8 @@ def test_a_faded_unknown_is_found_among_many():
         terms = np.concatenate((np.exp(-x[:, :1]), x[:, 1:] - 1), axis=1)
         return terms + np.roll(terms, -1, 1) / 3
 
-    assert not batch.root(fun, np.zeros((1, 120))).success[0]
+    with np.errstate(all="ignore"):
+        assert not batch.root(fun, np.zeros((1, 120))).success[0]
 
 
 def test_a_budget_that_ends_during_the_verdict_is_no_success():

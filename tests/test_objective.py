@@ -101,8 +101,9 @@ def test_the_way_down_from_a_saddle_is_never_given_up(options):
         assert seen[-1] == pytest.approx(units, rel=1e-6)
 
 
-def test_plain_steps_need_no_leave():
-    result = fixed_point(lambda x: x / 2 + 1, 0.0, objective=lambda x: np.nan, rtol=1e-6)
+@pytest.mark.parametrize("method", ["aaa", "aaa-random"])
+def test_plain_steps_need_no_leave(method):
+    result = fixed_point(lambda x: x / 2 + 1, 0.0, objective=lambda x: np.nan, rtol=1e-6, method=method)
     assert result.success
     assert "left it not finite" in result.message
 
@@ -159,7 +160,7 @@ def test_the_wrong_sign_is_named():
     assert "A plain step raised the objective" in result.message
     accelerator = Accelerator(objective=lambda x: -((x - 2) ** 2))
     with pytest.warns(RuntimeWarning, match="A plain step raised"):
-        accelerator.step(accelerator.step(0.0, 1.0), 1.5)
+        accelerator.step(0.0, 1.0)
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,7 @@ class Fence:
         if box and not box.holds(x):
             is_cut = self.keeps_totals and box.holds(plain := point.x - point.f)
             x = box.shorten(plain, x) if is_cut else box.land(point.x, x)
-        elif is_plain:
+        elif is_plain and self.objective:
             self._trusted = x
+            self.objective.note_plain_step(point.level, self.objective.level(x))
         return x if is_plain or not self.objective or self.objective.admits(point.level, x) else None

@@ -108,8 +108,6 @@ class SecantIteration:
         """Learn from the residual at the proposed x, or at another. Returns whether `point` moved."""
         objective = self._fence and self._fence.objective
         self.has_descended = bool(objective and objective.has_fallen(self.point.level, trial.level))
-        if objective and trial.x is self.point.image:
-            objective.note_plain_step(self.point.level, trial.level)
         if self.has_descended:
             self._best, self.failures = trial, 0
         if self.guarded and not self._admits(trial):
