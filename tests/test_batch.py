@@ -144,6 +144,7 @@ def test_a_faded_unknown_is_found_among_many():
 
     with np.errstate(all="ignore"):
         assert not batch.root(fun, np.zeros((1, 120))).success[0]
+    assert scaled_problems.batch_outcomes([1], "no root", 120) == ["refused"]
 
 
 def test_a_budget_that_ends_during_the_verdict_is_no_success():

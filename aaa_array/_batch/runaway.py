@@ -60,12 +60,14 @@ class Runaways:
         """Some unknown has grown until the equations, which felt it, have ceased to."""
         layout, xp, found = self.layout, self.xp, mask & False
         has_grown = (1 - STRAIGHT) * xp.abs(self.x) > xp.abs(self.x0)
-        if layout.n > _FEW:  # of too many, only the one that moved most for its size at the last step
-            pace = layout.finite(xp.abs(step / self.x)) * layout.number(has_grown)
-            is_fastest = (pace == layout.peak(pace)) & (pace > 0)
-            has_grown &= (layout.count(has_grown) <= layout.at_least(layout.number(nit), _FEW)) | (
-                layout.ranks(is_fastest) == 1
-            )
+        if (
+            layout.n > _FEW
+        ):  # of too many, only the one that went furthest and the one that last moved fastest
+            is_tried = layout.count(has_grown) <= layout.at_least(layout.number(nit), _FEW)
+            for measure in (self.way, layout.finite(step / self.x)):
+                sizes = xp.abs(measure) * layout.number(has_grown)
+                is_tried = is_tried | (layout.ranks(sizes == layout.peak(sizes)) == 1)
+            has_grown &= is_tried
         has_grown &= mask
         if layout.n == 1 or not layout.anyone(has_grown):
             return found

@@ -113,9 +113,9 @@ class Accelerator:
             iteration.receive(point, is_proposed=False)
         if self._guard is None:
             return iteration.propose()
+        self._proposed = iteration.propose()
         if self._guard.is_contradicted:
             warnings.warn(CONTRADICTED, RuntimeWarning, stacklevel=3)
-        self._proposed = iteration.propose()
         return space.copy(self._proposed)
 
     def _with_level(self, point: Point, gx: Array, space: Space) -> Point:
