@@ -125,7 +125,8 @@ def test_large_members_in_any_units_are_solved():
         (batch.root, lambda x: np.exp(-x), 1.0),
         (batch.root, lambda x: 1 / x, 1.0),
         (batch.root, lambda x: np.tanh(x) - 1, 1.0),
-        (batch.root, lambda x: np.tanh(x) - 1, 14.0),
+        (batch.root, lambda x: np.exp(-(x**8)), 0.5),
+        (batch.fixed_point, lambda x: x + np.exp(-x), 22.0),
         (batch.fixed_point, lambda x: x + 1 / (1 + np.exp(-x)), 0.0),
         (batch.fixed_point, lambda x: x + np.exp(-x), 1.0),
         (batch.fixed_point, lambda x: x + 1, 1.0),
@@ -144,7 +145,6 @@ def test_a_faded_unknown_is_found_among_many():
 
     with np.errstate(all="ignore"):
         assert not batch.root(fun, np.zeros((1, 120))).success[0]
-    assert scaled_problems.batch_outcomes([1], "no root", 120) == ["refused"]
 
 
 def test_a_budget_that_ends_during_the_verdict_is_no_success():

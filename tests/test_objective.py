@@ -86,7 +86,7 @@ def test_it_works_on_every_library_and_gets_args(backend):
 )
 def test_the_way_down_from_a_saddle_is_never_given_up(options):
     """On it the residual grows by eight decades, and the two equations are in very different units."""
-    units = np.array([1, 1e-7])
+    units = np.array([1e9, 1e2])
 
     def energy(x):
         return np.sum((x / units) ** 4 / 4 - (x / units) ** 2 / 2)

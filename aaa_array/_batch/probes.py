@@ -21,9 +21,8 @@ class Probes:
         self.group, self.layout, self.sizes, self.x, self.f = group, group.layout, group.problem.sizes, x, f
         self.xp, self.space, self._rng = self.layout.xp, self.layout.space, np.random.default_rng(0)
         self.rtol = math.sqrt(self.space.eps)
-        self.unprobed = self.xp.zeros_like(
-            x[:1, :1], dtype=self.xp.bool
-        )  # the members that maxfev left without some probe
+        # The members that maxfev left without some probe.
+        self.unprobed = self.xp.zeros_like(x[:1, :1], dtype=self.xp.bool)
         # The changes in F that mean nothing, since x - g(x) moves in units of the last digit of x.
         self.grain = 2 * self.space.eps * self.xp.abs(x) if group.problem.is_map else 0.0
 

@@ -56,18 +56,14 @@ class Runaways:
         is_lost = (self.probes.rtol * sizes > xp.abs(self.f0)) & (NEARBY * sizes > xp.abs(self.x0))
         return has_faded | layout.any(suspects & is_lost)
 
-    def have_faded_unknowns(self, mask: Array, terms: Array, step: Array, nit: Array) -> Array:
+    def have_faded_unknowns(self, mask: Array, terms: Array, nit: Array) -> Array:
         """Some unknown has grown until the equations, which felt it, have ceased to."""
         layout, xp, found = self.layout, self.xp, mask & False
         has_grown = (1 - STRAIGHT) * xp.abs(self.x) > xp.abs(self.x0)
-        if (
-            layout.n > _FEW
-        ):  # of too many, only the one that went furthest and the one that last moved fastest
-            is_tried = layout.count(has_grown) <= layout.at_least(layout.number(nit), _FEW)
-            for measure in (self.way, layout.finite(step / self.x)):
-                sizes = xp.abs(measure) * layout.number(has_grown)
-                is_tried = is_tried | (layout.ranks(sizes == layout.peak(sizes)) == 1)
-            has_grown &= is_tried
+        if layout.n > _FEW:  # of too many, only the one that went furthest
+            ways = xp.abs(self.way) * layout.number(has_grown)
+            are_few = layout.count(has_grown) <= layout.at_least(layout.number(nit), _FEW)
+            has_grown &= are_few | (layout.ranks(ways == layout.peak(ways)) == 1)
         has_grown &= mask
         if layout.n == 1 or not layout.anyone(has_grown):
             return found

@@ -44,7 +44,7 @@ class Judge:
             passes, terms = self._strictly(probes, self.mask & ~runs_away)
             runaways = Runaways(Probes(self.group, self.ends.x, self.ends.f), self.x0, self.f0)
             runs_away |= runaways.have_faded_equations(passes & (terms == 0))
-            runs_away |= runaways.have_faded_unknowns(passes & ~runs_away, terms, ends.step, ends.nit)
+            runs_away |= runaways.have_faded_unknowns(passes & ~runs_away, terms, ends.nit)
             passes = passes & ~runaways.probes.unprobed
         else:
             passes = is_small
