@@ -43,11 +43,11 @@ sanitize: .venv-test/ready
 	rm -rf build/sanitize && mkdir -p build/sanitize && cp -r aaa_array tests pyproject.toml build/sanitize
 	$(CXX) -std=c++17 -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all -shared -fPIC -pthread \
 		-I"$$(.venv-test/bin/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
-		kernels/module.cpp -o build/sanitize/aaa_array/_vectors/_kernels.abi3.so
+		kernels/*.cpp -o build/sanitize/aaa_array/_vectors/_kernels.abi3.so
 	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		../../.venv-test/bin/python -m pytest -q --capture=sys -k "not library" tests/test_kernels.py tests/test_pace.py \
-		tests/test_sparsity.py
+		tests/test_sparsity.py tests/test_multigrid.py tests/test_incomplete.py tests/test_schur.py
 
 bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.compare $(if $(MATRICES),--matrices "$(MATRICES)")

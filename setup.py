@@ -13,7 +13,7 @@ flags = "-std=c++17 -O3 -g0 -fno-fast-math -ffp-contract=fast -fvisibility=hidde
 
 kernels = Extension(
     "aaa_array._vectors._kernels",
-    ["kernels/module.cpp"],
+    sorted(glob("kernels/*.cpp")),
     depends=sorted(glob("kernels/*.hpp")),
     define_macros=[("Py_LIMITED_API", "0x030B0000")] if is_stable else [],
     extra_compile_args=flags.split(),

@@ -8,7 +8,7 @@ from ._driver.result import Result, Status
 from ._entry.accelerator import Accelerator
 from ._entry.linear import solve
 from ._entry.nonlinear import fixed_point, root
-from ._entry.pipelines import ConvergenceError, aaa, inverse
+from ._entry.pipelines import ConvergenceError, aaa, inverse, preconditioner
 from ._old_files import load
 from ._vectors.compiled import kernel_info
 
@@ -27,6 +27,7 @@ __all__ = [
     "kernel_info",
     "load",
     "methods",
+    "preconditioner",
     "root",
     "solve",
 ]

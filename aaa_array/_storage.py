@@ -18,8 +18,12 @@ from ._entry.export import export, operator_class
 from ._factors.lowrank import LowRank
 from ._old_files import Missing, accept_older_scipy
 from ._preconditioners import format1
+from ._preconditioners.chebyshev import ChebyshevCycle, Level
 from ._preconditioners.factorised import Factorised
-from ._preconditioners.multigrid import Cycle, Level
+from ._preconditioners.incomplete import Incomplete
+from ._preconditioners.multigrid import GaussSeidelCycle, Smoothed
+from ._preconditioners.schur import BlockTriangular, SchurInverse
+from ._preconditioners.triangles import Triangles
 from ._problem.operators import Caller, Shape, UserOperator, own_map
 from ._vectors import maps
 from ._vectors.arrays import Host
@@ -29,7 +33,7 @@ from ._vectors.matrices import HostMatrix, Matrix, matrix_map
 from ._vectors.rows import Rows, allocate
 from ._vectors.space import Space
 
-FORMAT = 2
+FORMAT = 3
 _LOST = (
     "M cannot be pickled, so the stored inverse_jacobian cannot be applied; the rest of the result is whole"
 )
@@ -108,8 +112,22 @@ def _describe(linear: maps.Map) -> tuple[Any, ...]:
             return "dense", linear.matrix
         case Factorised():
             return "factorised", _csr_arrays(linear.matrix), linear.recipe
-        case Cycle():
+        case ChebyshevCycle():
             return "cycle", [[_plain(part.to_host()) for part in level if part] for level in linear.levels]
+        case GaussSeidelCycle():
+            levels = [
+                (_plain(triangles), _plain(up), _plain(down), gain)
+                for triangles, up, down, gain in linear.levels
+            ]
+            return "swept cycle", levels, _plain(linear.coarsest)
+        case Incomplete():
+            return "incomplete", _plain(linear.triangles), linear.order
+        case BlockTriangular():
+            coupling = _plain(linear.coupling.to_host())
+            return "blocks", linear.order, _describe(linear.first), coupling, _describe(linear.second)
+        case SchurInverse():
+            factors = [_plain(factor.to_host()) for factor in linear.factors]
+            return "schur", linear.scales, linear.constant, linear.cycle and _describe(linear.cycle), factors
         case format1.HostMultigrid():
             return "multigrid", _csr_arrays(linear.matrix)
         case UserOperator() if data := _pickled(linear.operator):
@@ -143,7 +161,21 @@ def _rebuild(description: tuple[Any, ...], space: Space) -> maps.Map:
             recipe = format1.RECIPES[recipe] if isinstance(recipe, int) else recipe
             return maps.Deferred(space, lambda: Factorised(space, _csr(space, arrays), recipe))
         case "cycle", levels:
-            return Cycle(space, [Level(*map(_matrix, level)) for level in levels])
+            return ChebyshevCycle(space, [Level(*map(_matrix, level)) for level in levels])
+        case "swept cycle", levels, coarsest:
+            levels = [Smoothed._make(map(_matrix, level)) for level in levels]
+            return GaussSeidelCycle(space, levels, _matrix(coarsest))
+        case "incomplete", triangles, order:
+            return Incomplete(space, _matrix(triangles), order)
+        case "blocks", order, first, coupling, second:
+            first, second = (
+                _rebuild(part, space.resized(n)) for part, n in zip((first, second), coupling[1])
+            )
+            return BlockTriangular(space, order, first, _matrix(coupling), second)
+        case "schur", scales, constant, cycle, factors:
+            return SchurInverse(
+                space, scales, constant, cycle and _rebuild(cycle, space), [*map(_matrix, factors)]
+            )
         case "multigrid", arrays:
             return format1.HostMultigrid(space, _csr(space, arrays))
         case "sealed", data, grid:
@@ -186,10 +218,15 @@ def _csr_arrays(matrix: Any) -> tuple[Host, Host, Host]:
 
 
 def _plain(matrix: Any) -> Any:
+    """A sparse matrix as a tuple, and triangles as a list. Anything else is plain already."""
+    if isinstance(matrix, Triangles):
+        return [*map(_plain, matrix)]
     return (_csr_arrays(matrix), matrix.shape) if scipy.sparse.issparse(matrix) else matrix
 
 
 def _matrix(plain: Any) -> Any:
+    if isinstance(plain, list):
+        return Triangles._make(map(_matrix, plain))
     return scipy.sparse.csr_array(*plain) if isinstance(plain, tuple) else plain
 
 

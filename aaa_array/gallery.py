@@ -7,7 +7,8 @@ True
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,7 @@ __all__ = [
     "burgers",
     "convection_diffusion",
     "elastic_net",
+    "elasticity",
     "fast_poisson",
     "gaussian_mixture",
     "h_equation",
@@ -32,7 +34,9 @@ __all__ = [
     "logistic_regression",
     "markov_chain",
     "poisson",
+    "rigid_motions",
     "sinkhorn",
+    "stokes",
 ]
 
 
@@ -53,9 +57,13 @@ class MapProblem:
     x0: Host
 
 
+def _line(side: int, stencil: tuple[float, float, float]) -> Any:
+    return scipy.sparse.diags_array(stencil, offsets=(-1, 0, 1), shape=(side, side))
+
+
 def _on_grid(side: int, stencil: tuple[float, float, float]) -> Any:
     """A three-point stencil along each axis of a square grid, summed."""
-    line = scipy.sparse.diags_array(stencil, offsets=(-1, 0, 1), shape=(side, side))
+    line = _line(side, stencil)
     return scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
 
 
@@ -73,6 +81,58 @@ def convection_diffusion(side: int, speed: float = 20.0) -> Any:
 def helmholtz(side: int, shift: float = 300.0) -> Any:
     """h^2 times -Laplacian - shift. Symmetric, and indefinite for a shift above 2 pi^2."""
     return _on_grid(side, (-1.0, 2 - shift / (2 * (side + 1) ** 2), -1.0))
+
+
+def _nodes(cells: Sequence[int]) -> Host:
+    """The coordinates of the corners of a box of unit cells, one to a row."""
+    return np.indices([count + 1 for count in cells]).reshape(len(cells), -1).T
+
+
+def elasticity(cells: Sequence[int], poisson_ratio: float = 0.3) -> Any:
+    """The stiffness of a box of unit cells in 2-D (plane strain) or 3-D, clamped on its first face.
+
+    The elements are multilinear, and Young's modulus is 1. The displacements of a node are consecutive.
+    """
+    d, nodes = len(cells), _nodes(cells)
+    corners, shear = _nodes([1] * d), 1 / (2 + 2 * poisson_ratio)
+    points = 0.5 + (corners - 0.5) / np.sqrt(3)  # Gauss's
+    hats = np.where(corners, points[:, None], 1 - points[:, None])  # by point, corner and axis
+    slopes = hats.prod(axis=2, keepdims=True) / hats * (2 * corners - 1)
+    pairs = np.einsum("qai,qbj->aibj", slopes, slopes) / len(points)
+    local = 2 * poisson_ratio / (1 - 2 * poisson_ratio) * pairs + pairs.transpose(0, 3, 2, 1)
+    local = shear * (local + np.einsum("akbk,ij->aibj", pairs, np.eye(d))).reshape(d * len(corners), -1)
+    numbers = np.ravel_multi_index((nodes[(nodes < cells).all(axis=1), None] + corners).T, np.add(cells, 1)).T
+    places = (d * numbers[:, :, None] + np.arange(d)).astype(np.int32).reshape(-1, len(local), 1)
+    values, rows, columns = (part.ravel() for part in np.broadcast_arrays(local, places, places.mT))
+    clamped = d * np.count_nonzero(nodes[:, 0] == 0)
+    return scipy.sparse.csr_array((values, (rows, columns)))[clamped:, clamped:]
+
+
+def rigid_motions(cells: Sequence[int]) -> Host:
+    """The translations and rotations of ``elasticity(cells)``, one to a column: its near-null space."""
+    nodes = _nodes(cells)
+    nodes, axes = nodes[nodes[:, 0] > 0], np.eye(len(cells))
+    turns = [np.outer(nodes @ a, b) - np.outer(nodes @ b, a) for a, b in itertools.combinations(axes, 2)]
+    return np.column_stack([np.tile(axis, len(nodes)) for axis in axes] + [turn.ravel() for turn in turns])
+
+
+def stokes(side: int, dimensions: int = 2, speed: float = 0.0) -> Any:
+    """Flow in a closed box on a staggered grid: the velocities axis by axis, then the pressures.
+
+    The first pressure is left out, which fixes their constant. With a `speed` it is Oseen's problem, in a
+    wind along the diagonal as in `convection_diffusion`.
+    """
+    drift = speed / (2 * side)
+    across = scipy.sparse.diags_array([-1.0, 1.0], offsets=(0, 1), shape=(side - 1, side))
+    momenta, gradients = [], []
+    for axis in range(dimensions):
+        steps = [across if k == axis else scipy.sparse.eye_array(side) for k in range(dimensions)]
+        lines = [_line(step.shape[0], (-1 - drift, 2.0, -1 + drift)) for step in reversed(steps)]
+        momenta.append(functools.reduce(scipy.sparse.kronsum, lines))
+        gradients.append(functools.reduce(functools.partial(scipy.sparse.kron, format="csr"), steps))
+    gradient = scipy.sparse.vstack(gradients, format="csr")[:, 1:]
+    blocks = [[scipy.sparse.block_diag(momenta), gradient], [gradient.T, None]]
+    return scipy.sparse.csr_array(scipy.sparse.block_array(blocks))
 
 
 def _divide_modes(eigenvalues: Host, v: Host) -> Host:

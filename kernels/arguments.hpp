@@ -162,6 +162,7 @@ private:
 
     template <class T>
     static bool is(const Py_buffer& array) {
+        if constexpr (std::is_integral_v<T>) return is_index(array) && array.itemsize == sizeof(T);
         return !std::strcmp(format(array), FORMAT<T>);
     }
 

@@ -1,6 +1,6 @@
 // aaa_array._vectors._kernels: for each function, take the arguments, release the GIL and call its kernel.
 
-#include "arguments.hpp"
+#include "binding.hpp"
 #include "colouring.hpp"
 #include "members.hpp"
 #include "memory.hpp"
@@ -23,7 +23,6 @@ PyObject* list_of(const std::vector<double>& values) {
 
 PyObject* number_of(double x) { return PyFloat_FromDouble(x); }
 PyObject* number_of(std::complex<double> z) { return PyComplex_FromDoubles(z.real(), z.imag()); }
-PyObject* none() { return Py_NewRef(Py_None); }
 
 // (u, v, threads) -> u^H v
 template <class T>
@@ -145,29 +144,75 @@ struct Extend {
     }
 };
 
-// The arguments are in the order of Recurrence._extend_compiled. Returns (norms, is_sound).
+// The first arguments of the next three, in the order of Recurrence._extend_compiled.
+template <class T>
+struct RecurrenceArguments : Recurrence<T> {
+    double* scalars;
+    int threads;
+
+    explicit RecurrenceArguments(Arguments& args) : Recurrence<T>{} {
+        Recurrence<T>& s = *this;
+        for (T** vector : {&s.old_v, &s.v, &s.x, &s.w, &s.e, &s.image}) *vector = args.vector<T>(args.n);
+        s.r = args.optional<T>(args.n), s.z = args.optional<T>(args.n),
+        s.metric = args.optional<const T>(args.n);
+        require(s.z || !s.metric, "M v is missing");
+        scalars = args.vector<double>(sizeof(Scalars) / sizeof(double));
+        std::memcpy(&s.s, scalars, sizeof(Scalars));
+        s.scale = args.number(), s.flat = args.number(), threads = args.threads();
+    }
+    ~RecurrenceArguments() { std::memcpy(scalars, &this->s, sizeof(Scalars)); }
+};
+
+// (..., count, enough, *source) -> (norms, is_sound)
 template <class T>
 struct Recur {
     static PyObject* call(Arguments& args) {
-        Recurrence<T> s{};
-        for (T** vector : {&s.old_v, &s.v, &s.x, &s.w, &s.e, &s.image}) *vector = args.vector<T>(args.n);
-        s.r = args.optional<T>(args.n), s.metric = args.optional<const T>(args.n);
-        double* scalars = args.vector<double>(sizeof(Scalars) / sizeof(double));
-        std::memcpy(&s.s, scalars, sizeof(Scalars));
-        s.scale = args.number(), s.flat = args.number();
+        RecurrenceArguments<T> s(args);
         const Size count = args.integer();
         const double enough = args.number();
-        const int threads = args.threads();
         const auto source = args.source<T>();
         std::vector<double> norms;
         bool is_sound;
         {
             const Released released;
-            is_sound =
-                s.extend(Team(threads, args.n, count * (source.weight() + 12)), source, count, enough, norms);
+            const Team team(s.threads, args.n, count * (source.weight() + 12));
+            is_sound = s.extend(team, source, count, enough, norms);
         }
-        std::memcpy(scalars, &s.s, sizeof(Scalars));
         return Py_BuildValue("NN", list_of(norms), PyBool_FromLong(is_sound));
+    }
+};
+
+// (..., *source) -> alpha
+template <class T>
+struct NextDirection {
+    static PyObject* call(Arguments& args) {
+        RecurrenceArguments<T> s(args);
+        const auto source = args.source<T>();
+        double alpha;
+        {
+            const Released released;
+            const Team team(s.threads, args.n, source.weight() + 6);
+            Partials<Host<T>> sums(team, 2);
+            alpha = s.next_direction(team, source, sums);
+        }
+        return number_of(alpha);
+    }
+};
+
+// (..., alpha, the square of the next beta) -> [|r|], or [] if the update is refused
+template <class T>
+struct Advance {
+    static PyObject* call(Arguments& args) {
+        RecurrenceArguments<T> s(args);
+        const double alpha = args.number(), square = args.number();
+        std::vector<double> norms;
+        {
+            const Released released;
+            const Team team(s.threads, args.n, 9);
+            Partials<Host<T>> sums(team, 1);
+            if (s.advance(team, sums, alpha, square)) norms.push_back(s.residual_norm(sums));
+        }
+        return list_of(norms);
     }
 };
 
@@ -269,11 +314,6 @@ PyObject* colour(Arguments& args) {
     return none();
 }
 
-template <template <class> class Kernel>
-PyObject* for_dtype(Arguments& args) {
-    return args.dispatch([&](auto zero) { return Kernel<decltype(zero)>::call(args); });
-}
-
 // The arguments of these three are in the order of CompiledAlgebra. Each returns what to do for a few
 // members.
 struct Invert {
@@ -334,26 +374,6 @@ PyObject* for_members(Arguments& args) {
     });
 }
 
-template <PyObject* (*Call)(Arguments&)>
-PyObject* guarded(PyObject*, PyObject* const* given, Py_ssize_t count) {
-    try {
-        Arguments args(given, count);
-        return Call(args);
-    } catch (const PythonError&) {
-    } catch (const std::bad_alloc&) {
-        PyErr_NoMemory();
-    } catch (const std::exception& error) {
-        PyErr_SetString(PyExc_ValueError, error.what());
-    }
-    return nullptr;
-}
-
-template <PyObject* (*Call)(Arguments&)>
-PyMethodDef method(const char* name) {
-    return {name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<Call>)), METH_FASTCALL,
-            nullptr};
-}
-
 // (level or None) -> the level in use. The tests choose narrower ones.
 PyObject* instructions(PyObject*, PyObject* wanted) {
     if (wanted != Py_None) {
@@ -372,6 +392,8 @@ PyMethodDef methods[] = {
     method<for_dtype<Product>>("product"),
     method<for_dtype<Extend>>("extend"),
     method<for_dtype<Recur>>("recur"),
+    method<for_dtype<NextDirection>>("next_direction"),
+    method<for_dtype<Advance>>("advance"),
     method<for_dtype<Stage>>("stage"),
     method<for_dtype<Absorb>>("absorb"),
     method<for_dtype<Fit>>("fit"),
@@ -392,5 +414,6 @@ PyModuleDef definition = {
 PyMODINIT_FUNC PyInit__kernels() {
     PyObject* module = PyModule_Create(&definition);
     if (module && PyModule_AddIntConstant(module, "MOST_MIXED", MOST_MIXED)) Py_CLEAR(module);
+    if (module && PyModule_AddFunctions(module, preconditioner_methods)) Py_CLEAR(module);
     return module;
 }

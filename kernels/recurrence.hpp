@@ -15,8 +15,8 @@ struct Recurrence {
     using H = Host<T>;
 
     T *old_v, *v, *x, *w, *e, *image;
-    T* r;             // null if phi is its length
-    const T* metric;  // the diagonal of M, or null
+    T *r, *z;         // the residual and M v; null without an M
+    const T* metric;  // M, if it is diagonal
     Scalars s;
     double scale, flat;
     bool is_pending;  // the move of x waits for the next update's pass, which also reads v
@@ -41,43 +41,54 @@ struct Recurrence {
         assign<T>(w + at, length, {{-s.sine, w + at}, {s.cosine * unit(), v + at}});
     }
 
-    const T* weighed(const T* u, Size at, Size length, Scratch<T>& room) const {
-        if (metric) multiply(metric + at, u + at, length, room.data());
-        return metric ? room.data() : u + at;
+    bool update(const Team& team, const Source<T>& source, Partials<H>& sums, std::vector<double>& norms) {
+        const double alpha = next_direction(team, source, sums);
+        H square;
+        sums.total(1, &square);
+        if (!advance(team, sums, alpha, std::real(square))) return false;
+        norms.push_back(residual_norm(sums));
+        return true;
     }
 
-    bool update(const Team& team, const Source<T>& source, Partials<H>& sums, std::vector<double>& norms) {
-        source.apply(team, v, 1, image, [&](int piece, Size at, Size length) {
-            Scratch<T> room;
+    // Overwrites old_v, and returns alpha. With no M or a diagonal one, it also renews z, and leaves the
+    // square of the next beta in `sums`.
+    double next_direction(const Team& team, const Source<T>& source, Partials<H>& sums) {
+        source.apply(team, z ? z : v, 1, image, [&](int piece, Size at, Size length) {
             const T* pair[] = {image + at, old_v + at};
-            add_dots(pair, 2, weighed(v, at, length, room), length, sums[piece]);
+            add_dots(pair, 2, (z ? z : v) + at, length, sums[piece]);
         });
         H dots[2];
         sums.total(2, dots);
         const double on_image = scale / s.beta, on_old = -s.beta / s.old_beta;
         const double alpha = std::real(on_image * dots[0] + on_old * dots[1]) / s.beta;
         team.pass([&](int piece, Size at, Size length) {
-            Scratch<T> room;
             if (is_pending) move(at, length);
             T* next = old_v + at;
             assign<T>(next, length, {{on_image, image + at}, {on_old, next}, {-alpha / s.beta, v + at}});
-            add_dot<T>(next, weighed(old_v, at, length, room), length, *sums[piece]);
+            if (metric) multiply(metric + at, next, length, z + at);
+            if (metric || !z) add_dot<T>(next, z ? z + at : next, length, *sums[piece]);
         });
         is_pending = false;
-        sums.total(1, dots);
-        if (!rotate(alpha, std::sqrt(std::real(dots[0])))) return false;
+        return alpha;
+    }
+
+    bool advance(const Team& team, Partials<H>& sums, double alpha, double square) {
+        if (!rotate(alpha, std::sqrt(square))) return false;
         std::swap(v, old_v);
         is_pending = !r;
-        if (r) {
+        if (r)
             team.pass([&](int piece, Size at, Size length) {
                 move(at, length);
                 assign<T>(r + at, length, {{s.sine * s.sine, r + at}, {s.cosine * s.phi * unit(), v + at}});
                 add_dot<T>(r + at, r + at, length, *sums[piece]);
             });
-            sums.total(1, dots);
-        }
-        norms.push_back(r ? std::sqrt(std::real(dots[0])) : std::abs(s.phi));
         return true;
+    }
+
+    double residual_norm(Partials<H>& sums) const {
+        H square = 0;
+        if (r) sums.total(1, &square);
+        return r ? std::sqrt(std::real(square)) : std::abs(s.phi);
     }
 
     bool rotate(double alpha, double next_beta) {

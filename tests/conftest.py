@@ -5,7 +5,10 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from .backends import NAMES, load
+from aaa_array._preconditioners.preconditioner import Preconditioner
+from aaa_array._vectors import compiled
+
+from .backends import NAMES, load, need
 
 for name, examples in (("quick", 150), ("thorough", 10_000)):
     settings.register_profile(
@@ -41,6 +44,40 @@ def backend(request, monkeypatch):
 @pytest.fixture
 def portable(monkeypatch):
     monkeypatch.setenv("AAA_ARRAY_PORTABLE", "1")
+
+
+@pytest.fixture(params=["0", "1"], ids=["compiled", "portable"])
+def path(request, monkeypatch):
+    monkeypatch.setenv("AAA_ARRAY_PORTABLE", request.param)
+
+
+@pytest.fixture
+def kernels(monkeypatch):
+    monkeypatch.delenv("AAA_ARRAY_PORTABLE", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    if compiled.load() is None:
+        (pytest.fail if os.environ.get("AAA_REQUIRE_ALL") else pytest.skip)("the kernels were not built")
+    return compiled.load()
+
+
+@pytest.fixture
+def can_coarsen():
+    """The portable path needs PyAMG for that."""
+    need("pyamg")
+
+
+@pytest.fixture
+def built(monkeypatch):
+    """The names of the preconditioners that are built, in turn."""
+    names, refresh = [], Preconditioner.refresh
+
+    def noted(self, jacobian):
+        has_changed = refresh(self, jacobian)
+        names.extend([self.built.name] if has_changed else [])
+        return has_changed
+
+    monkeypatch.setattr(Preconditioner, "refresh", noted)
+    return names
 
 
 @pytest.fixture(params=["float32", "float64", "complex64", "complex128"])

@@ -8,7 +8,19 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator
 
-from aaa_array import Result, gallery, root, solve
+from aaa_array import Result, gallery, kernel_info, root, solve
+
+
+def saddle_points():
+    """Their operators are larger. Without the kernels there is no ILU(0), and the cycles are Chebyshev's."""
+    matrices = {"stokes": gallery.stokes(5), "oseen": gallery.stokes(5, 2, 8.0)}
+    names = ["schur"] + ["ilu0"] * (kernel_info()["path"] == "compiled")
+    order = np.random.default_rng(0).permutation(64)
+    return {
+        f"{name} on {kind}": solve(a[order][:, order], np.ones(64), M=name, maxiter=1)
+        for kind, a in matrices.items()
+        for name in names
+    }
 
 
 def runs():
@@ -32,13 +44,13 @@ def runs():
             **short,
         ),
         **{name: solve(a, b, M=name, maxiter=1) for name in ("jacobi", "ilu", "lu", "amg")},
-    }
+    } | saddle_points()
 
 
 def with_answers(results):
     """Each result beside plain copies of what it must still hold after loading."""
     return {
-        name: (r, r.x.tolist(), r.status.name, r.nit, (r.inverse_jacobian @ np.ones(16)).tolist())
+        name: (r, r.x.tolist(), r.status.name, r.nit, (r.inverse_jacobian @ np.ones(r.x.size)).tolist())
         for name, r in results.items()
     }
 
@@ -48,7 +60,7 @@ def check(stored):
         assert isinstance(result, Result)
         assert isinstance(result.inverse_jacobian, LinearOperator)
         assert (result.x.tolist(), result.status.name, result.nit) == (x, status, nit)
-        assert_allclose(result.inverse_jacobian @ np.ones(16), product, rtol=1e-5)
+        assert_allclose(result.inverse_jacobian @ np.ones(len(x)), product, rtol=1e-5)
 
 
 if __name__ == "__main__":

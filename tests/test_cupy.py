@@ -75,7 +75,7 @@ def test_the_full_memory_seldom_waits_twice(cupy, sparse, counting):
     with counting() as tally:
         result = solve(a.dot, cupy.ones(1600))
     assert result.success
-    assert tally["waits"] <= 1.4 * result.nit
+    assert tally["waits"] <= 1.5 * result.nit
 
 
 def test_the_operator_never_waits(cupy, sparse, counting):

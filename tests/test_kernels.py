@@ -26,14 +26,7 @@ from aaa_array._vectors.rows import allocate
 
 from .backends import PROJECT, iterates, random_array
 
-
-@pytest.fixture(autouse=True)
-def kernels(monkeypatch):
-    monkeypatch.delenv("AAA_ARRAY_PORTABLE", raising=False)
-    monkeypatch.setenv("OMP_NUM_THREADS", "3")
-    if compiled.load() is None:
-        (pytest.fail if os.environ.get("AAA_REQUIRE_ALL") else pytest.skip)("the kernels were not built")
-    return compiled.load()
+pytestmark = pytest.mark.usefixtures("kernels")
 
 
 @pytest.fixture(params=[0, 1, 2], ids=["baseline", "avx2", "avx512"])

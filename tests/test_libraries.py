@@ -156,10 +156,10 @@ def test_amg_does_no_harm_where_the_diagonal_has_a_zero():
     assert solve(a.tocsr(), np.ones(144), M="amg").success
 
 
-def test_a_missing_package_says_what_to_install(monkeypatch):
+def test_a_missing_package_says_what_to_install(monkeypatch, portable):
     monkeypatch.setitem(sys.modules, "pyamg", None)
     with pytest.raises(ImportError, match="pip install pyamg"):
-        solve(np.eye(2), np.ones(2), M="amg")
+        solve(gallery.poisson(10), np.ones(100), M="amg")
 
 
 def test_optional_packages_are_imported_lazily():

@@ -19,11 +19,6 @@ from aaa_array._vectors.polynomial import Polynomial, steps_for
 from .backends import Counting, random_array
 
 
-@pytest.fixture(params=["0", "1"], ids=["compiled", "portable"])
-def path(request, monkeypatch):
-    monkeypatch.setenv("AAA_ARRAY_PORTABLE", request.param)
-
-
 @pytest.fixture
 def short(monkeypatch):
     """The residuals of all the updates that the short recurrence makes."""
@@ -145,7 +140,7 @@ def test_a_singular_system_ends_at_its_least_residual(path, short):
     result = solve(a, b, rtol=1e-8)
     assert result.status is Status.STAGNATED
     assert result.residual_norm == pytest.approx(40 * abs(b.mean()), rel=1e-6)
-    assert 0 < len(short) < 200
+    assert 0 < np.argmax(np.diff(short) > 0) < 200  # the rest is the search for a null vector
 
 
 def test_a_small_matrix_that_defeats_the_short_recurrence_gets_the_whole_memory(path):

@@ -1,11 +1,15 @@
 """Gather the evidence on a point: what all problems share, and all that a linear one needs."""
 
 import math
+from typing import Any
+
+import numpy as np
 
 from .._problem.gate import RESIZES, Gate
 from .._problem.point import Point
 from .._problem.system import LinearSystem
 from .._vectors.arrays import Array
+from .._vectors.space import Space
 from .probes import Probes
 from .verdict import Evidence
 
@@ -16,6 +20,17 @@ EFFORT = 30
 _HIDDEN = 10.0
 # This many unknowns below eps^2 of the largest show that the solution decays to nothing somewhere.
 TAIL = 30
+
+
+def residual_target(space: Space, rtol: float | None, atol: float | None, reference: Any) -> Any:
+    """The bound on |F|, for one reference length or an array of them."""
+    rtol = math.sqrt(space.eps) if rtol is None and atol is None else rtol or 0.0
+    return np.maximum(atol or 0.0, rtol * reference)
+
+
+def componentwise_allowance(space: Space, terms: Array) -> Array:
+    """Looser than rtol, or the largest of many entries would fail where the residual is even."""
+    return math.sqrt(space.tight) * terms
 
 
 class Examiner:
@@ -30,7 +45,9 @@ class Examiner:
         self.gate, self.space, self.probes = gate, gate.space, Probes(gate)
         self.is_strict = rtol is None and atol is None
         self.rtol = math.sqrt(self.space.eps) if self.is_strict else rtol or 0.0
-        self.target = max(atol or 0.0, self.rtol * reference if reference < math.inf else 0.0)
+        self.target = float(
+            residual_target(self.space, rtol, atol, reference if reference < math.inf else 0.0)
+        )
         self.spare: tuple[Evidence, Point] | None = None
         self._probing = 0  # the work spent on evidence, which is no attempt to do better
         self._spared_at = 0  # the work spent when there first was one
@@ -91,8 +108,7 @@ class LinearExaminer(Examiner):
         met = Evidence(is_small=True, is_settled=True, is_rounded=True)
         b, sizes = xp.abs(self.system.b), xp.abs(point.x)
         terms = xp.abs(magnitudes.apply(space.cast(sizes))) + b
-        # Looser than rtol, or the largest of many entries would fail where the residual is even.
-        allowance = math.sqrt(space.tight) * terms
+        allowance = componentwise_allowance(space, terms)
         if self.probes.meets(point, allowance):
             return met
         floor = xp.abs(magnitudes.apply(space.zeros() + space.tight * space.peak(sizes)))

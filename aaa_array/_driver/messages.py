@@ -19,9 +19,9 @@ _NONE_INSIDE = "If every root is outside the bounds, a bound is in the way."
 
 
 def _on_m(ending: Ending, system: System, preconditioner: Preconditioner) -> str:
-    if preconditioner.name == "auto" and (rung := preconditioner.rung):
-        chosen = f'"{rung.name}"' if rung.name else "no preconditioner"
-        return f'M="auto" chose {chosen}. {rung.remark}'.rstrip()
+    if preconditioner.name == "auto" and (built := preconditioner.built):
+        chosen = f'"{built.name}"' if built.name else "no preconditioner"
+        return f'M="auto" chose {chosen}. {built.remark}'.rstrip()
     is_slow = system.counts.nfev + system.counts.njvp > _SLOW and system.space.total > _LARGE
     if not (
         ending in (Ending.MAXITER, Ending.MAXFEV, Ending.STALLED) or (is_slow and ending is Ending.CONVERGED)

@@ -60,7 +60,7 @@ class Result:
     inverse_jacobian : LinearOperator
         The method's last model of J^-1, on flat vectors.
     preconditioner : str or None
-        With `M` by name, the one that was last built: "jacobi", "amg", "ilu" or "lu".
+        With `M` by name, the one that was last built: "jacobi", "ilu0", "amg", "schur", "ilu" or "lu".
     """
 
     x: Array

@@ -217,14 +217,14 @@ class Run:
         system, success = self.system, ending.status is Status.CONVERGED
         point = point if point and success else self.gate.best
         given, model = self.preconditioner, self._model
-        rung = given and given.rung
+        built = given and given.built
         model = given.current if given and is_too_deep(given.current) else model
         return Result(
             x=system.to_user(point.x),
             success=success,
             status=ending.status,
             message=explain(ending, system, self.preconditioner, self.is_derivative_wrong),
-            preconditioner=rung.name if rung else None,
+            preconditioner=built.name if built else None,
             fun=system.to_user(point.f),
             residual_norm=point.norm,
             history=np.array(self.history),

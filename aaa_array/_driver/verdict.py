@@ -22,6 +22,11 @@ class Ending(enum.Enum):
         "The residual stopped falling. There may be no solution near x, or the Jacobian may be singular or "
         "badly conditioned. Try another x0, a preconditioner M or more memory, and check any derivatives.",
     )
+    SINGULAR = (
+        Status.STAGNATED,
+        "The residual stopped falling: A is singular to this precision, and b is out of its range. Remove "
+        "the part of b that A cannot reach (with Neumann conditions, its mean), or use SciPy's lsqr.",
+    )
     BLOCKED = (
         Status.STAGNATED,
         "The residual stopped falling, and a bound is in the way: x lies at bounds that its steps would "

@@ -60,8 +60,9 @@ def given_preconditioner(
     """M, or the inverse of B0, as far as either is known before J is. It is to serve about `solves`."""
     if isinstance(options.M, str):
         # The other methods never move on to a stronger M, and need many more updates with a weak one.
-        solves = solves if isinstance(options.method, methods.AAA) else MANY_SOLVES**2
-        return Preconditioner(Scaling(space), options.M, solves=solves)
+        is_watched = isinstance(options.method, methods.AAA)
+        solves = solves if is_watched else MANY_SOLVES**2
+        return Preconditioner(Scaling(space), options.M, None, solves, is_watched)
     if options.M is not None:
         given, earlier = as_map(options.M, space, "M", call, grid), own_map(options.M, space)
         # Merged modes halve the products of a linear solve, but slow a nonlinear run as often as not.
@@ -97,7 +98,9 @@ def _finish_preconditioner(options: Options, given: Preconditioner, run: Run) ->
     if system.space is system.user_space:
         return given
     start_model = given.start_model and system.inward(given.start_model)
-    return Preconditioner(system.inward(given.current), given.name, start_model, given.solves)
+    return Preconditioner(
+        system.inward(given.current), given.name, start_model, given.solves, given.is_watched
+    )
 
 
 def nonlinear_method(options: Options, given: Preconditioner) -> Callable[[Run], None]:

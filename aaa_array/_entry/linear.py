@@ -4,22 +4,24 @@ import copy
 import dataclasses
 import math
 import warnings
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
-from .._driver.result import Result, Status
+from .._driver.result import Result
 from .._driver.run import Run
+from .._preconditioners.factorised import Factorised
 from .._preconditioners.preconditioner import Preconditioner
 from .._problem.operators import Caller, Shape, as_map, from_pydata
 from .._problem.point import Point
 from .._problem.system import Counts, LinearSystem
 from .._vectors.arrays import Array, is_complex
-from .._vectors.libraries import as_array
+from .._vectors.libraries import as_array, is_sparse
 from .._vectors.maps import Adjoint, Scaling, is_identity
+from .._vectors.matrices import check_structure
 from .._vectors.space import NeedsComplex, Space
 from .assembly import check_feasible, given_preconditioner, linear_method
+from .columns import solve_columns
 from .export import export
 from .options import Callback, Options, Seed, Settings, check_flag, names_tolerances, space_of
 
@@ -36,7 +38,7 @@ class LinearSolver:
         self, a: Any, space: Space, options: Options, solves: int, grid: Shape | None = None
     ) -> None:
         self._solves, self._grid, is_reused = solves, grid, solves > 1
-        self._a, self._options, self._is_reused, self._call = (
+        self._a, self.options, self._is_reused, self._call = (
             from_pydata(a),
             options,
             is_reused,
@@ -49,26 +51,28 @@ class LinearSolver:
                 self._prepare(space.retyped(complex_=True))
 
     def _prepare(self, space: Space) -> None:
-        options = self._options
+        options = self.options
         check_feasible(options, space)
         self.space, self.matrix = space, as_map(self._a, space, "A", self._call, self._grid)
         is_named = isinstance(options.B0, str) or (isinstance(options.M, str) and options.M != "auto")
         if is_named and space.any_rank(not self.matrix.entries):
             name = "M" if options.B0 is None else "B0"
             raise TypeError(f"{name} by name is built from A, which must then be a dense or sparse matrix")
-        self._given = given_preconditioner(options, space, self._call, self._solves, True, self._grid)
-        self._method = linear_method(options, self._given, self._is_reused)
+        self.preconditioner = given_preconditioner(options, space, self._call, self._solves, True, self._grid)
+        self._method = linear_method(options, self.preconditioner, self._is_reused)
 
     def adjoint(self) -> "LinearSolver":
         """A solver for A^H, with the adjoint of M."""
-        other, given = copy.copy(self), self._given
+        other, given = copy.copy(self), self.preconditioner
         other.matrix = Adjoint(self.matrix)
         if given.name:
-            preconditioner = Preconditioner(Scaling(self.space), given.name, solves=given.solves)
+            preconditioner = Preconditioner(
+                Scaling(self.space), given.name, None, given.solves, given.is_watched
+            )
         else:
             m = given.current if is_identity(given.current) else Adjoint(given.current)
             preconditioner = Preconditioner(m, start_model=given.start_model and Adjoint(given.start_model))
-        other._method = linear_method(self._options, preconditioner, self._is_reused)
+        other._method = linear_method(self.options, preconditioner, self._is_reused)
         return other
 
     def reread(self) -> None:
@@ -76,8 +80,15 @@ class LinearSolver:
         if not self.space.any_rank(not (self.matrix.fused and self._a.format in ("csr", "csc"))):
             self.matrix = as_map(self._a, self.space, "A", self._call)
 
+    @property
+    def complete_factors(self) -> Factorised | None:
+        """M, if it is an LU of A by name, and no option asks for the updates of each column."""
+        m, options = self.preconditioner.current, self.options
+        is_plain = options.callback is None and options.maxiter != 0 and self.preconditioner.name is not None
+        return m if is_plain and isinstance(m, Factorised) and m.is_complete else None
+
     def halt(self) -> None:
-        self._options = dataclasses.replace(self._options, maxiter=0)
+        self.options = dataclasses.replace(self.options, maxiter=0)
 
     def solve(self, b: Array, x0: Array | None, shape: tuple[int, ...]) -> Result:
         counts = Counts()
@@ -98,7 +109,7 @@ class LinearSolver:
         else:
             start = system.evaluate(space.copy(x0))
         # n updates would do in exact arithmetic with unlimited memory; hard systems take a few times n.
-        controls = self._options.controls(1000 + 20 * space.total)
+        controls = self.options.controls(1000 + 20 * space.total)
         return Run(system, start, controls).execute(self._method, export)
 
 
@@ -133,13 +144,15 @@ def solve(
     A : matrix, LinearOperator or callable
         Dense or sparse, of the library of `b`; or a function ``v -> A v``. With `comm` it may be this
         rank's rows of a SciPy sparse matrix.
-    b : array
+    b : array or sparse matrix
         Of shape (n,), or (n, k) for k right-hand sides. These are solved in turn, each starting with the
-        slow modes of the last, and each held to the tolerance and to `maxiter` on its own.
+        slow modes of the last, or together once `M` is a complete LU. Each is held to the tolerance and to
+        `maxiter` on its own.
     x0 : array, optional
         The start, shaped like `b`; zero by default.
     M : operator or str, optional
-        An approximation to A^-1, or one built from `A`: "auto", "jacobi", "amg", "ilu" or "lu".
+        An approximation to A^-1, or one built from `A`: "auto", "jacobi", "ilu0", "amg", "schur", "ilu"
+        or "lu".
     rtol, atol : float, optional
         Success means an evaluated ``|A x - b| <= max(atol, rtol * |b|)``. If one is given the other is 0.
         If neither is, `rtol` is sqrt(eps), and with `A` as a matrix each equation must also hold on its own
@@ -168,7 +181,7 @@ def solve(
     options = Options(
         method, M, B0, memory, safeguard, rtol, atol, maxiter, None, callback, progress, rng, comm
     )
-    b = as_array(b, "b")
+    b = as_array(_densified(b), "b")
     shape = tuple(b.shape)
     is_grid = grid is not None and check_flag(grid, "grid")
     b, space = space_of(b, "b", comm, None if is_grid or not shape else shape[0])
@@ -184,7 +197,16 @@ def solve(
     solver = LinearSolver(A, space, options, columns, shape if is_grid else None)
     if columns == 1:
         return solver.solve(b, x0, shape)
-    return _solve_columns(solver, b, x0)
+    return solve_columns(solver, b, x0)
+
+
+def _densified(b: Any) -> Any:
+    b = from_pydata(b)
+    if not is_sparse(b):
+        return b
+    if len(b.shape) == 2:
+        check_structure(b, "b")
+    return next(getattr(b, name) for name in ("toarray", "to_dense", "todense") if hasattr(b, name))()
 
 
 def _checked_start(x0: Any, shape: Shape, space: Space, is_grid: bool) -> Array | None:
@@ -200,42 +222,3 @@ def _checked_start(x0: Any, shape: Shape, space: Space, is_grid: bool) -> Array 
     if math.prod(x0.shape) != math.prod(shape) or (math.prod(shape[1:]) > 1 and tuple(x0.shape) != shape):
         raise ValueError(f"x0 has shape {tuple(x0.shape)}, but b has shape {shape}")
     return x0
-
-
-def _solve_columns(solver: LinearSolver, b: Array, x0: Array | None) -> Result:
-    """Once the run is stopped, the columns that are left keep their start."""
-    results: list[Result] = []
-    interrupt = None
-    for j in range(b.shape[1]):
-        try:
-            results.append(solver.solve(b[:, j], None if x0 is None else x0[:, j], (b.shape[0],)))
-        except KeyboardInterrupt as caught:
-            if interrupt or not hasattr(caught, "result") or solver.space.comm is not None:
-                raise
-            interrupt = caught
-            results.append(caught.result)
-        if results[-1].status is Status.STOPPED:
-            solver.halt()
-    if interrupt:
-        interrupt.result = _merged(results, solver.space)
-        raise interrupt
-    return _merged(results, solver.space)
-
-
-def _merged(results: list[Result], space: Space) -> Result:
-    verdict = next((result for result in results if not result.success), results[-1])
-    totals: dict[str, Any] = {
-        name: sum(getattr(r, name) for r in results) for name in ("nit", "nfev", "njev", "njvp", "nvjp")
-    }
-    with space.working():
-        for name in ("x", "fun"):
-            columns = [space.adopt(getattr(result, name), name) for result in results]
-            totals[name] = space.hand_over(space.xp.stack(columns, axis=1))
-    return dataclasses.replace(
-        verdict,
-        residual_norm=math.hypot(*(result.residual_norm for result in results)),
-        history=np.concatenate([result.history for result in results]),
-        steps=dict(sum((Counter(result.steps) for result in results), Counter[str]())),
-        inverse_jacobian=next((r for r in reversed(results) if r.nit), verdict).inverse_jacobian,
-        **totals,
-    )

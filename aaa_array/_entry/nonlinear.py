@@ -83,7 +83,7 @@ def root(
         called outside them.
     M : operator or str, optional
         An approximation to J^-1: any form that `jac` may return, an earlier `inverse_jacobian`, or
-        one built from `jac` or `jac_sparsity`: "auto", "jacobi", "amg", "ilu" or "lu".
+        one built from `jac` or `jac_sparsity`: "auto", "jacobi", "ilu0", "amg", "schur", "ilu" or "lu".
     B0 : number, matrix or "jacobian", optional
         The starting model of J, in place of `M`.
     memory : int, optional

@@ -13,7 +13,7 @@ import numpy as np
 from .. import methods
 from .._driver.result import Iterate
 from .._driver.run import Controls
-from .._preconditioners.ladder import NAMES
+from .._preconditioners.candidates import NAMES
 from .._vectors.arrays import Array
 from .._vectors.libraries import as_array, as_number, new_space, working_dtype
 from .._vectors.space import Space

@@ -1,6 +1,7 @@
-"""Adapters with SciPy's conventions: `aaa` in place of `gmres`, and `inverse` as an operator."""
+"""Adapters with SciPy's conventions: `aaa` in place of `gmres`, and two LinearOperators."""
 
 import dataclasses
+import functools
 import math
 import operator
 import sys
@@ -11,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from .._driver.result import Iterate, Result, Status
+from .._preconditioners.entries import Entries
 from .._problem.operators import Caller, as_map, from_pydata, is_operator
-from .._vectors.arrays import Array, is_complex
-from .._vectors.libraries import as_array, is_sparse, new_space, vector_like, working_dtype
+from .._vectors.arrays import Array, Host, is_complex
+from .._vectors.libraries import as_array, is_sparse, new_space, to_host, vector_like, working_dtype
 from .._vectors.maps import Map
 from .._vectors.space import NeedsComplex, Space
 from .assembly import MANY_SOLVES
@@ -192,9 +194,15 @@ def inverse(A: Any, *, like: Any = None, **options: Any) -> Any:
     for name in options:
         if name not in Options.__dataclass_fields__ or name == "maxfev":
             raise TypeError(f"inverse() got an unexpected keyword argument {name!r}")
-    A, checked = from_pydata(A), Options(**options)
+    checked = Options(**options)
+    return export(_Inverse(*_with_space(A, like, checked.comm), checked))
+
+
+def _with_space(A: Any, like: Any, comm: Any) -> tuple[Any, Space]:
+    """A, and the space of `like`, or else of its own columns."""
+    A = from_pydata(A)
     if like is not None:
-        return export(_Inverse(A, space_of(like, "like", checked.comm)[1], checked))
+        return A, space_of(like, "like", comm)[1]
     if not is_sparse(A) and not is_operator(A):
         A = as_array(A, "A")
     if len(getattr(A, "shape", ())) != 2:
@@ -203,8 +211,91 @@ def inverse(A: Any, *, like: Any = None, **options: Any) -> Any:
         )
     known = getattr(A, "_map", None)  # one of our own operators
     if isinstance(known, Map):
-        space = known.space.among(checked.comm)
-    else:
-        vector = vector_like(A)
-        space = new_space(vector, working_dtype(vector, "A"), A.shape[0], checked.comm)
-    return export(_Inverse(A, space, checked))
+        return A, known.space.among(comm)
+    vector = vector_like(A)
+    return A, new_space(vector, working_dtype(vector, "A"), A.shape[0], comm)
+
+
+def preconditioner(
+    A: Any,
+    M: str = "auto",
+    *,
+    near_nullspace: Any = None,
+    block_size: int | None = None,
+    like: Any = None,
+    comm: Any = None,
+) -> Any:
+    """Build a named preconditioner once, as a LinearOperator of the library of `A`.
+
+    It serves as `M` in any number of solves, ours or SciPy's or cupyx's. It is linear, has an exact
+    adjoint, and does not change when `A` does. For a Hermitian positive definite `A` it is so too.
+
+    Parameters
+    ----------
+    A : matrix
+        Dense or sparse. With `comm`, this rank's rows of a SciPy sparse matrix.
+    M : str
+        "auto", "jacobi", "ilu0", "amg", "schur", "ilu" or "lu". "auto" costs one solve more, from which
+        it chooses for about ten.
+    near_nullspace : array of shape (n, k), optional
+        Vectors that `A` nearly annihilates, such as rigid motions, for multigrid to keep. By default they
+        are the constant vectors of each component.
+    block_size : int, optional
+        The unknowns of each node; in a saddle point, without the constraints. By default it is found
+        from `A`.
+    like : array, optional
+        A vector like those to be multiplied, if their dtype is not that of `A`.
+    comm : mpi4py communicator, optional
+        As in `solve`.
+
+    Returns
+    -------
+    LinearOperator
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import cg
+    >>> from aaa_array import gallery, preconditioner
+    >>> A = gallery.poisson(30)
+    >>> cg(A, np.ones(900), M=preconditioner(A, "amg"), maxiter=15)[1]
+    0
+    """
+    if not isinstance(M, str):
+        raise TypeError(f"M must be the name of a preconditioner, not {type(M).__name__}")
+    options = Options(M=M, comm=comm)
+    if is_operator(A):
+        raise TypeError(
+            "a preconditioner is built from the entries of A, which must be a dense or sparse matrix"
+        )
+    A, space = _with_space(A, like, comm)
+    solver = LinearSolver(A, space, dataclasses.replace(options, rtol=math.sqrt(space.eps)), MANY_SOLVES)
+    space, named = solver.space, solver.preconditioner
+    with space.working(), space.together():
+        modes, block_size = _checked_modes(near_nullspace, space), check_count(block_size, "block_size", 1)
+    named.read = functools.partial(Entries, modes=modes, block_size=block_size)
+    if M == "auto":
+        with space.working():
+            b = space.hand_over(solver.matrix.apply(space.random(np.random.default_rng(0))))
+        solver.solve(b, None, (space.size,))
+    with space.working():
+        named.refresh(solver.matrix)
+    if named.has_failed:
+        raise ValueError(f'M="{M}" cannot be built from this A. Check it for NaN and inf, or try "auto".')
+    return export(named.current)
+
+
+def _checked_modes(value: Any, space: Space) -> Host | None:
+    if value is None:
+        return None
+    modes = to_host(as_array(value, "near_nullspace"))
+    modes = modes[:, None] if modes.ndim == 1 else modes
+    if modes.ndim != 2 or len(modes) != space.size or not modes.shape[1]:
+        raise ValueError(
+            f"near_nullspace must have shape ({space.size}, k) with k at least 1, not {modes.shape}"
+        )
+    if not np.isfinite(modes).all():
+        raise ValueError("near_nullspace must be finite")
+    if np.iscomplexobj(modes) and not space.is_complex:
+        modes = np.hstack((modes.real, modes.imag))
+    return modes.astype(space.host_dtype)

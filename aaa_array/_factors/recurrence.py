@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from .._vectors.arrays import Array, Host
-from .._vectors.maps import Diagonal, Map, compose, is_identity
+from .._vectors.maps import Diagonal, Map, is_identity
 from .lanczos import AHEAD, Lanczos, Scalars, run_ahead
 from .lowrank import Factors
 from .memory import FIRST, Memory
@@ -32,7 +32,7 @@ class Recurrence:
 
     def __init__(self, memory: Memory, rho: float, basis: Host, t: Host, matrix: Map, metric: Map) -> None:
         self.space, self.rows, self.scale = memory.space, memory.rows, memory.scale
-        self._matrix, self._metric, self._product = matrix, metric, compose(matrix, metric)
+        self._matrix, self._metric = matrix, metric
         self._projected, self._norm = t[:-1], float(np.abs(t).max())  # about that of J
         self._pairs, self._stride, self._since = 0, _FIRST_STRIDE, memory.fresh
         self._skew: complex | None = None
@@ -73,8 +73,7 @@ class Recurrence:
         return norms, is_sound and change <= self.space.tight * math.sqrt(self._stride) * self._norm**2
 
     def _advance(self, count: int, enough: float) -> tuple[list[float], bool]:
-        is_fused = self.space.fuses and (is_identity(self._metric) or isinstance(self._metric, Diagonal))
-        extend = self._extend_compiled if is_fused else self._extend
+        extend = self._extend_compiled if self.space.fuses else self._extend
         if count > 1 and self.space.reads_wait and self.space.comm is None:
             extend = self._extend_ahead
         norms, is_sound = extend(count, enough, math.sqrt(self.space.eps) * self._norm)
@@ -123,24 +122,43 @@ class Recurrence:
     def _weighed(self, v: Array) -> Array:
         if is_identity(self._metric):
             return v
-        if isinstance(self._metric, Diagonal):
+        if self._metric.stored < math.inf:
             return self._metric.apply(v)
         return self.space.copy(self._metric.apply(self.space.copy(v)))  # A may reuse M's buffer
 
     def _extend_compiled(self, count: int, enough: float, flat: float) -> tuple[list[float], bool]:
-        space, state, fused = self.space, self._state, self._product.fused
-        source = fused.source() if fused else (self._product.apply(space.copy(self._v)),)
-        scalars, metric = np.array(state.scalars), getattr(self._metric, "diagonal", None)
-        norms, is_sound = space.kernels.recur(
-            *(self._old_v, self._v, state.x, state.w, state.e, self._image, state.r, metric, scalars),
-            *(self.scale, flat, count if fused else 1, enough, space.threads, *source),
-        )
-        state.scalars = Scalars(*scalars.tolist())
-        if len(norms) % 2:
-            self._old_v, self._v = self._v, self._old_v
-        if fused:
-            fused.record(len(norms) + (not is_sound))
-        return norms, is_sound
+        """With no M or a diagonal one, one call makes all the updates. Any other comes in mid-update."""
+        space, state, fused = self.space, self._state, self._matrix.fused
+        scalars = np.array(state.scalars)
+        diagonal = self._metric.diagonal if isinstance(self._metric, Diagonal) else None
+        if self._z is None and state.r is not None:
+            self._z = self._weighed(self._v)
+        norms: list[float] = []
+        while len(norms) < count and (not norms or norms[-1] > enough):
+            vectors = self._old_v, self._v, state.x, state.w, state.e, self._image, state.r, self._z
+            held = *vectors, diagonal, scalars, self.scale, flat, space.threads
+            z = self._v if self._z is None else self._z
+            source = fused.source() if fused else (self._matrix.apply(space.copy(z)),)
+            if state.r is None or diagonal is not None:
+                made, is_sound = space.kernels.recur(*held, count if fused else 1, enough, *source)
+            else:
+                alpha = space.kernels.next_direction(*held, *source)
+                self._z = self._weighed(self._old_v)
+                made = space.kernels.advance(*held, alpha, space.dot(self._old_v, self._z).real)
+                is_sound = bool(made)
+            norms, state.scalars = norms + made, Scalars(*scalars.tolist())
+            if len(made) % 2:
+                self._old_v, self._v = self._v, self._old_v
+            if fused:
+                fused.record(len(made) + (not is_sound))
+            if not is_sound:
+                return norms, False
+        return norms, True
+
+    @property
+    def minimised(self) -> float:
+        """The length of the residual in the inner product of M, which never rises."""
+        return abs(self._state.scalars.phi)
 
     def step(self) -> Array:
         """The step of least residual, for the operator `scale * J`."""

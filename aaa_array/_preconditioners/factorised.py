@@ -7,10 +7,13 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
-from .._vectors.arrays import Array, Host
+from .._vectors.arrays import Host
 from .._vectors.maps import Map, Scaling
 from .._vectors.matrices import host_csr, matrix_map
 from .._vectors.space import Space
+from . import csr
+from .entries import Entries
+from .on_host import OnHost
 
 Recipe = dict[str, Any]  # the options of spilu if it has a drop_tol, and otherwise those of splu
 
@@ -26,14 +29,15 @@ _SYMMETRIC: Recipe = {
     "panel_size": 4,
     "options": {"SymmetricMode": True},
 }
-# The relative shift that makes a singular matrix fit for LU.
+# The relative shift that makes a singular matrix fit for LU, and a saddle point for pivots on its diagonal.
 _SINGULAR_SHIFT = 1e-8
+# The shift of a saddle point is of use if its factors still cut a residual to this share.
+_ACCURATE = 1e-2
 
 
 def _peaks(matrix: Any) -> Host:
     """The largest modulus in each row of a CSR matrix, or column of a CSC one; 1 if there is none."""
-    peaks, is_filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
-    peaks[is_filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][is_filled])
+    peaks = csr.row_peaks(matrix, np.abs(matrix.data))
     return np.where(peaks > np.finfo(float).tiny, peaks, 1.0)
 
 
@@ -46,34 +50,35 @@ def equilibrated(matrix: Any) -> tuple[Any, Host, Host]:
     return scaled, rows, columns
 
 
-def keeps_to_diagonal(matrix: Any) -> bool:
-    """Whether the pivots can be the diagonal's. A dense row would make that ordering take n^2 steps."""
-    lengths = np.diff(matrix.indptr)
-    is_weak = np.abs(matrix.diagonal()) < _SOUND * _peaks(matrix)
-    return bool(is_weak.mean() <= _SOUND and lengths.max() <= 10 * np.sqrt(len(lengths)))
+def must_pivot(entries: Entries) -> bool:
+    """Whether the pivots cannot be the diagonal's. A dense row would make that ordering take n^2 steps."""
+    square = entries.whole
+    if csr.lengths(square.matrix).max() > 10 * np.sqrt(square.size):
+        return True
+    is_weak = np.abs(square.diagonal) < _SOUND * _peaks(square.matrix)
+    return bool(is_weak.mean() > _SOUND and entries.constraints is None)
 
 
-def recipe_for(is_symmetric: bool, drop: float = 0.0, most_fill: float | None = None) -> Recipe:
-    """SuperLU enforces `most_fill`, a multiple of A's entries, by dropping far more than `drop` asks."""
-    rule: Recipe = {"drop_rule": "basic"} if most_fill is None else {"fill_factor": most_fill}
-    return (_SYMMETRIC if is_symmetric else {}) | ({"drop_tol": drop} | rule if drop else {})
-
-
-class Factorised(Map):
-    """Vectors visit the host. cupyx could solve on the device, but repeats its analysis at every call."""
+class Factorised(OnHost):
+    """cupyx could solve on the device, but repeats its analysis at every call."""
 
     def __init__(self, space: Space, matrix: Any, recipe: Recipe) -> None:
         super().__init__(space)
-        self.matrix, self.recipe = matrix, recipe
+        self.matrix, self.recipe = matrix.copy(), recipe
         scaled, self._rows, self._columns = equilibrated(matrix)
-        factorise = scipy.sparse.linalg.spilu if "drop_tol" in recipe else scipy.sparse.linalg.splu
+        self.is_complete = "drop_tol" not in recipe
+        factorise = scipy.sparse.linalg.splu if self.is_complete else scipy.sparse.linalg.spilu
         self._factors = factorise(scaled, **recipe)
+        self.stored = self._factors.nnz
 
-    def apply(self, v: Array) -> Array:
-        return self.space.upload(self._columns * self._factors.solve(self._rows * self.space.to_host(v)))
+    def solve(self, b: Host) -> Host:
+        """For a vector, or for several as rows."""
+        x = self._factors.solve((self._rows * b).T).T
+        x *= self._columns
+        return x
 
-    def adjoint(self, v: Array) -> Array:
-        return self.space.upload(self._rows * self._factors.solve(self._columns * self.space.to_host(v), "H"))
+    def _product(self, v: Host, is_adjoint: bool) -> Host:
+        return self._rows * self._factors.solve(self._columns * v, "H") if is_adjoint else self.solve(v)
 
 
 def _is_structurally_singular(matrix: Any) -> bool:
@@ -89,7 +94,7 @@ def _is_structurally_singular(matrix: Any) -> bool:
     return bool(scipy.sparse.csgraph.maximum_flow(graph, source, sink).flow_value < n)
 
 
-def _attempt(space: Space, matrix: Any, recipe: Recipe) -> Map | None:
+def _attempt(space: Space, matrix: Any, recipe: Recipe) -> Factorised | None:
     if not np.isfinite(matrix.data).all() or _is_structurally_singular(matrix):
         return None
     try:
@@ -111,14 +116,44 @@ def inverted(linear: Map) -> Map | None:
     return None if inverse is None else matrix_map(space, inverse)
 
 
-def factorised(jacobian: Map, recipe: Recipe, may_shift: bool) -> Map | None:
+def _regularised(entries: Entries, recipe: Recipe) -> Map | None:
+    """A saddle point with a small C is quasi-definite, and has factors in any symmetric order (Vanderbei)."""
+    square, constraints = entries.whole, entries.constraints
+    assert constraints is not None
+    matrix, scales = (
+        square.matrix,
+        1 / np.where(constraints | (square.diagonal == 0), np.inf, square.diagonal),
+    )
+    shifts = -_SINGULAR_SHIFT * constraints * (matrix.multiply(matrix.T) @ scales)
+    shifted = (matrix + scipy.sparse.diags_array(shifts)).tocsr()
+    made = _attempt(entries.space, shifted, recipe | _SYMMETRIC | {"diag_pivot_thresh": 0.0})
+    b = matrix @ np.random.default_rng(0).standard_normal(square.size)
+    return (
+        made if made and np.linalg.norm(matrix @ made.solve(b) - b) < _ACCURATE * np.linalg.norm(b) else None
+    )
+
+
+def _factorised(entries: Entries, recipe: Recipe, may_shift: bool, is_exact: bool = False) -> Map | None:
     """None if there is no such factorisation, even of the matrix with a small shift."""
-    space = jacobian.space
-    if jacobian.entries == "dense" and "drop_tol" not in recipe and (exact := inverted(jacobian)):
-        return exact
-    matrix = host_csr(jacobian)
+    space, matrix = entries.space, entries.whole.matrix
+    if entries.is_finite and not must_pivot(entries):
+        if entries.constraints is None:
+            recipe = recipe | _SYMMETRIC
+        elif not is_exact and (found := _regularised(entries, recipe)):
+            return found
     if (found := _attempt(space, matrix, recipe)) or not may_shift:
         return found
-    return _attempt(
-        space, (matrix + scipy.sparse.diags_array(_SINGULAR_SHIFT * _peaks(matrix))).tocsr(), recipe
-    )
+    shifted = matrix + scipy.sparse.diags_array(_SINGULAR_SHIFT * _peaks(matrix))
+    return _attempt(space, shifted.tocsr(), recipe)
+
+
+def complete(entries: Entries, is_exact: bool = False) -> Map | None:
+    """Unless it `is_exact`, a saddle point is shifted, which can take a quarter of the time."""
+    exact = inverted(entries.linear) if entries.linear.entries == "dense" else None
+    return exact or _factorised(entries, {}, may_shift=True, is_exact=is_exact)
+
+
+def thresholded(entries: Entries, drop: float, most_fill: float | None) -> Map | None:
+    """SuperLU enforces `most_fill`, a multiple of A's entries, by dropping far more than `drop` asks."""
+    rule: Recipe = {"drop_rule": "basic"} if most_fill is None else {"fill_factor": most_fill}
+    return _factorised(entries, {"drop_tol": drop} | rule, may_shift=drop < 1e-4)

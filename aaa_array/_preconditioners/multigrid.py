@@ -1,153 +1,136 @@
-"""One V-cycle of algebraic multigrid on the device, over a hierarchy that PyAMG builds on the host.
-
-The smoother is two steps of Chebyshev's iteration, multiplied out into one sparse matrix:
-
-    S = a D^-1 - b D^-1 A D^-1
-
-D has the sums of the moduli in A's rows, with the signs of its diagonal, so the eigenvalues of D^-1 A lie in
-the unit disc whatever A is. S is used on the way down and up, so the adjoint is the cycle of the adjoints.
-"""
+"""One V-cycle of algebraic multigrid: with Gauss-Seidel where the kernels can sweep, and else Chebyshev."""
 
 import contextlib
-import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from .._vectors.arrays import Array, Host, optional_module
+from .._vectors import compiled
+from .._vectors.arrays import Host
 from .._vectors.maps import Map
-from .._vectors.matrices import host_csr
 from .._vectors.space import Space
-from .survey import skew
+from . import chebyshev, csr, hierarchy
+from .on_host import OnHost
+from .triangles import Triangles, single
 
-# The smoother damps the eigenvalues from this up to 1. 0.2 to 0.4 give like counts.
-_SMOOTHED = 0.25
-# The coarsest matrix is inverted if it is no larger than the second. Coarsening aims at sqrt(n), within both.
-_COARSEST = 10, 500
-# Counting only negative entries as strong suits quadratic elements. The default interpolation prints to the
-# terminal on unsuitable matrices.
-_CLASSICAL = {"strength": ("classical", {"theta": 0.25, "norm": "min"}), "interpolation": "direct"}
-# With convection or jumps, a second pass of coarsening saves three updates in four. Above this skew it
-# fills the coarse levels in, and multigrid does little good with it or without.
-MOST_SKEW = 0.75
+# Gauss-Seidel can diverge unless A is Hermitian. A pivot is then at least this share of the rest of its row.
+_DOMINANCE = 0.7
+# With rows this short, as of a five-point stencil, classical coarsening stays light and takes fewer updates.
+_SHORT_ROW = 5
 
 
-class Level(NamedTuple):
-    """S, A, and the ways to the next level and back. The last has S alone, which may be a dense inverse."""
+class Smoothed(NamedTuple):
+    """A level, with the transfers of `hierarchy.Level`. These have the scales of the sweeps in them, and are
+    multiplied by gain^-1/2, which keeps their entries in the range of single precision.
+    """
 
-    smoother: Any
-    matrix: Any = None
-    down: Any = None
-    up: Any = None
+    triangles: Triangles
+    up: Any
+    down: Any
+    gain: float
 
 
-class Cycle(Map):
-    """Made from levels on the host."""
+class GaussSeidelCycle(OnHost):
+    """A forward sweep on the way down, and a backward one on the way up.
 
-    def __init__(self, space: Space, levels: list[Level]) -> None:
+    `coarsest` is a dense inverse, or the triangles of a level that could not be coarsened.
+    """
+
+    def __init__(self, space: Space, levels: list[Smoothed], coarsest: Host | Triangles) -> None:
         super().__init__(space)
-        self.levels = [
-            Level(*(self._uploaded(part) for part in level if part is not None)) for level in levels
-        ]
+        self.levels = [level._replace(triangles=level.triangles.astype(self.dtype)) for level in levels]
+        self.coarsest = coarsest.astype(self.dtype)
+        self.stored = sum(2 * level.triangles.entries + level.up.nnz + level.down.nnz for level in levels)
+        self.stored += coarsest.entries if isinstance(coarsest, Triangles) else coarsest.size
 
-    def _uploaded(self, matrix: Any) -> Map:
-        space = self.space
-        if not scipy.sparse.issparse(matrix):
-            return space.dense_kind(space, space.upload(matrix))
-        if space.is_single or space.reads_wait:  # a device also needs the indices sorted
-            parts = space.rounded(matrix.data), matrix.indices.copy(), matrix.indptr
-            matrix = scipy.sparse.csr_array(parts, matrix.shape)
-            matrix.sum_duplicates()
-        return space.sparse_kind.uploaded(space, matrix)
-
-    def apply(self, v: Array) -> Array:
-        return self._descend(0, v, "apply")
-
-    def adjoint(self, v: Array) -> Array:
-        return self._descend(0, v, "adjoint")
-
-    def _descend(self, depth: int, b: Array, product: str) -> Array:
-        smoother, matrix, down, up = self.levels[depth]
-        smooth = getattr(smoother, product)
-        x = smooth(b)
-        if matrix is None:
-            return x
-        times = getattr(matrix, product)
-        down, up = (down.apply, up.apply) if product == "apply" else (up.adjoint, down.adjoint)
-        excess = times(x)
-        excess -= b
-        x -= up(self._descend(depth + 1, down(excess), product))
-        excess = times(x)
-        excess -= b
-        x -= smooth(excess)
-        return x
+    def _product(self, v: Host, is_adjoint: bool, depth: int = 0) -> Host:
+        if depth == len(self.levels):
+            last = self.coarsest
+            if isinstance(last, Triangles):
+                return (last.adjoint() if is_adjoint else last).solve(v)
+            return (v.conj() @ last).conj() if is_adjoint else last @ v
+        triangles, up, down, gain = self.levels[depth]
+        if is_adjoint:
+            triangles, up, down = triangles.adjoint(), down, up
+        x, coarse = triangles.descend(v, down)
+        return triangles.ascend(v, x, up, self._product(gain * coarse, is_adjoint, depth + 1))
 
 
-def _refilled(matrix: Any, values: Host) -> Any:
-    return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-
-
-def _row_sizes(matrix: Any) -> Host:
-    """D."""
-    sums, diagonal = _refilled(matrix, np.abs(matrix.data)) @ np.ones(matrix.shape[0]), matrix.diagonal()
-    return np.where(sums > 0, sums, 1.0) * np.where(diagonal == 0, 1, np.sign(diagonal))
-
-
-def _smoother(matrix: Any) -> Any:
-    """S, on A's own indices where it can be."""
-    middle, spread = (1 + _SMOOTHED) / 2, (1 - _SMOOTHED) / math.sqrt(8)
-    b = 1 / (middle**2 - spread**2)  # I - S A has its roots at middle +- spread
-    a, scales, lengths = 2 * middle * b, 1 / _row_sizes(matrix), np.diff(matrix.indptr)
-    values = np.repeat(-b * scales, lengths)
-    values *= matrix.data
-    values *= scales[matrix.indices]
-    on_diagonal = np.flatnonzero(matrix.indices == np.repeat(np.arange(len(scales), dtype=np.int32), lengths))
-    if len(on_diagonal) < len(scales):
-        return (_refilled(matrix, values) + scipy.sparse.diags_array(a * scales)).tocsr()
-    values[on_diagonal] += a * scales
-    return _refilled(matrix, values)
-
-
-def _coarse_inverse(matrix: Any, eps: float) -> Host:
-    """A^-1, but D^-1 on a null space such as Neumann's. It is Hermitian if A is."""
-    roots = np.sqrt(np.abs(_row_sizes(matrix)))
-    balanced = matrix.toarray() / roots[:, None] / roots
-    with contextlib.suppress(np.linalg.LinAlgError):  # a tenth of the cost
-        if np.linalg.norm(inverse := np.linalg.inv(balanced)) * math.sqrt(eps) < 1:
-            return inverse / roots[:, None] / roots
-    left, values, right = np.linalg.svd(balanced)
-    is_null, right = values < math.sqrt(eps), right.conj().T
-    left[:, is_null], values[is_null] = right[:, is_null], 1.0
-    return (right / values) @ left.conj().T / roots[:, None] / roots
-
-
-def _hierarchy(matrix: Any) -> list[Any]:
-    """Classical coarsening, or smoothed aggregation for a complex matrix. It ends before a level with NaN."""
-    pyamg = optional_module("pyamg", 'M="amg"', "pyamg")
-    matrix.indices, matrix.indptr = (
-        part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr)
+def _triangles(square: csr.Square) -> Triangles:
+    matrix, diagonal, is_hermitian = square.matrix, square.diagonal, square.is_hermitian
+    if square.is_hermitian_where_free and diagonal.all():
+        return Triangles.of(matrix, diagonal, is_hermitian)
+    sizes = np.abs(diagonal)
+    least = np.maximum(sizes, _DOMINANCE * (square.row_moduli - sizes))
+    pivots = np.where(least > 0, least, 1.0) * csr.phases(diagonal)
+    return Triangles.of(
+        matrix, pivots, is_hermitian, 1 - diagonal / pivots if (least != sizes).any() else None
     )
-    most = int(np.clip(math.sqrt(matrix.shape[0]), *_COARSEST))
-    options = {"presmoother": None, "postsmoother": None, "max_levels": 30, "max_coarse": most}
-    if np.iscomplexobj(matrix):
-        # The default weighting estimates a spectral radius with NumPy's global random state.
-        made = pyamg.smoothed_aggregation_solver(matrix, smooth=("jacobi", {"weighting": "local"}), **options)
-    else:
-        splitting = "RS", {"second_pass": skew(matrix) < MOST_SKEW}
-        made = pyamg.ruge_stuben_solver(matrix, CF=splitting, **_CLASSICAL, **options)
-    is_sound = [bool(np.isfinite(level.A.data).all()) for level in made.levels]
-    return made.levels[: [*is_sound, False].index(False)]
 
 
-def multigrid(jacobian: Map) -> Map | None:
-    space, matrix = jacobian.space, host_csr(jacobian)
-    if not np.isfinite(matrix.data).all():
+def _coarse_inverse(level: csr.Square, eps: float) -> Host | None:
+    """A^-1, but D^-1 on a null space such as Neumann's. It is Hermitian if A is. None if A is too large."""
+    if level.size > hierarchy.COARSEST[1]:
         return None
-    # PyAMG interpolates from the entries whose sign is opposite to that of a positive diagonal.
-    is_negative = matrix.diagonal().real.sum() < 0
-    *upper, last = _hierarchy(-matrix if is_negative else matrix)
-    own = [scipy.sparse.csr_array(-level.A if is_negative else level.A) for level in (*upper, last)]
-    levels = [Level(_smoother(a), a, level.R.tocsr(), level.P.tocsr()) for a, level in zip(own, upper)]
-    coarsest = _coarse_inverse(own[-1], space.eps) if own[-1].shape[0] <= _COARSEST[1] else _smoother(own[-1])
-    return Cycle(space, [*levels, Level(coarsest)])
+    roots, least = np.sqrt(np.abs(chebyshev.row_sizes(level))), eps ** (2 / 3)
+    balanced, inverse = level.matrix.toarray() / roots[:, None] / roots, None
+    with contextlib.suppress(np.linalg.LinAlgError):  # a tenth of the cost
+        inverse = np.linalg.inv(balanced)
+    if inverse is None or not np.linalg.norm(inverse) * least < 1:
+        left, values, right = np.linalg.svd(balanced)
+        is_null, right = values < least, right.conj().T
+        left[:, is_null], values[is_null] = right[:, is_null], csr.phases(level.diagonal.real.sum())
+        inverse = (right / values) @ left.conj().T
+    inverse = (inverse + inverse.conj().T) / 2 if level.is_hermitian else inverse
+    return inverse / roots[:, None] / roots
+
+
+def _smoothed(level: hierarchy.Level) -> Smoothed:
+    triangles = _triangles(level.square)
+    unit = float(np.abs(triangles.right).min())
+
+    def folded(transfer: Any, scales: Host) -> Any:
+        return single(csr.refilled(transfer, (unit / scales)[transfer.indices] * transfer.data))
+
+    up = down = folded(level.up, triangles.right)
+    if level.down is not level.up or not np.array_equal(triangles.left, triangles.right):
+        down = folded(level.down, triangles.left)
+    return Smoothed(triangles, up, down, 1 / unit / unit)
+
+
+def _for_chebyshev(level: hierarchy.Level) -> chebyshev.Level:
+    matrix = level.square.matrix.copy()  # the finest may be the user's
+    return chebyshev.Level(chebyshev.smoother(level.square), matrix, level.down, csr.adjoint(level.up))
+
+
+def _cycle(space: Space, levels: Iterable[hierarchy.Level]) -> Map:
+    can_sweep = space.row_kind.is_on_host and compiled.load() is not None
+    upper: list[Any] = []
+    for level in levels:
+        if level.up is not None:
+            upper.append(_smoothed(level) if can_sweep else _for_chebyshev(level))
+    inverse = _coarse_inverse(level.square, space.eps)
+    if can_sweep:
+        return GaussSeidelCycle(space, upper, _triangles(level.square) if inverse is None else inverse)
+    last = chebyshev.smoother(level.square) if inverse is None else inverse
+    return chebyshev.ChebyshevCycle(space, [*upper, chebyshev.Level(last)])
+
+
+def prefers_classical(square: csr.Square, modes: Host | None = None) -> bool:
+    return modes is None and square.matrix.nnz <= _SHORT_ROW * square.size
+
+
+def multigrid(
+    space: Space,
+    square: csr.Square,
+    is_classical: bool,
+    modes: Host | None = None,
+    block_size: int | None = None,
+) -> Map:
+    return _cycle(space, hierarchy.levels(square, is_classical, modes, block_size))
+
+
+def relaxation(space: Space, square: csr.Square) -> Map:
+    """The smoother alone."""
+    return _cycle(space, [hierarchy.Level(square)])

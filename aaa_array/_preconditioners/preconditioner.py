@@ -1,75 +1,111 @@
-"""The current M, and when it was asked for by name, the means to rebuild it or to take a stronger one."""
+"""The current M, and when it was asked for by name, the means to rebuild it or to take another."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 
 from .._vectors.maps import Diagonal, Functions, Map, Scaling
-from .ladder import Rung, rungs
+from .candidates import candidates
+from .choice import Candidate, Choice
+from .entries import Entries
 
 # A preconditioner is stale once it needs this many times the updates, per digit, that it did when new.
 _STALE_RATIO = 2.0
 
 
+def _digits(factor: float) -> float:
+    return -math.log10(max(factor, 1e-16)) if factor < 1 else 0.0
+
+
 class Preconditioner:
-    """`solves` is about the number of whole linear solves that it is to serve."""
+    """`solves` is about the number of whole linear solves that it is to serve.
+
+    Unless it `is_watched`, by calls of `gives_way`, it starts with the candidate that is likely to be best.
+    """
 
     def __init__(
-        self, current: Map, name: str | None = None, start_model: Map | None = None, solves: float = 1.0
+        self,
+        current: Map,
+        name: str | None = None,
+        start_model: Map | None = None,
+        solves: float = 1.0,
+        is_watched: bool = True,
     ) -> None:
-        self.current, self.name, self.solves = current, name, solves
+        self.current, self.name, self.solves, self.is_watched = current, name, solves, is_watched
         self.start_model = start_model  # B0, when M is its inverse
         self.is_stale = name is not None
-        self.is_given_up = False  # the next refresh builds a stronger one
-        self.rung: Rung | None = None
-        self._ladder: Iterator[Rung] | None = None
+        self.is_replaced = False  # the next refresh builds another candidate
+        self.built: Candidate | None = None
+        self.has_failed = False  # no candidate could be built, and M is the identity
+        self.read: Callable[[Map], Entries] = Entries
+        self._choice: Choice | None = None
+        self._entries: list[Entries] = []  # the latest, for the candidates that are yet to be listed
         self._first_cost: float | None = None
+
+    @property
+    def entries(self) -> Entries:
+        """Those that M was last built from."""
+        return self._entries[0]
 
     def refresh(self, jacobian: Map) -> bool:
         """Rebuild from J if stale. Returns whether M changed."""
         if not self.is_stale or self.name is None:
             return False
         space, jacobian = jacobian.space, jacobian.stand_in()
-        self.is_stale, self._first_cost = False, None
+        self.is_stale, self.is_replaced, self._first_cost = False, False, None
         if space.any_rank(not jacobian.entries):
             if self.name != "auto":
                 raise TypeError(f'M="{self.name}" needs A, or the result of jac, as a dense or sparse matrix')
             self.name = None
             return False
         block = jacobian if space.comm is None else jacobian.to_matrix().own_block()
-        self._ladder = self._ladder or rungs(self.name, block, space, self.solves)
+        if not self._entries or self._entries[0].linear is not block:
+            self._entries[:] = [self.read(block)]
+        latest, entries = self._entries, self._entries[0]
+        choice = self._choice = self._choice or Choice(
+            candidates(self.name, lambda: latest[0], space, self.solves, self.is_watched), self.solves
+        )
         self.current = Scaling(space)  # frees the old one first
         while True:
-            if self.rung is None or self.is_given_up:
-                self.rung = next(self._ladder)
             with space.together():
-                built = self.rung.build(block) if space.size else Diagonal(space, space.zeros())
-            self.is_given_up = space.any_rank(built is None) and self.can_strengthen
-            if not self.is_given_up:
+                made = choice.current.build(entries) if space.size else Diagonal(space, space.zeros())
+            if not (space.any_rank(made is None) and choice.drops_current()):
                 break
-        built = built or Scaling(block.space)
+        self.built, self.has_failed = choice.current, space.any_rank(made is None)
+        made = made or Scaling(entries.space)
         if space.comm is None:
-            self.current = built
-        elif self.rung.name == "jacobi":
-            self.current = Diagonal(space, built.apply(space.zeros() + 1))
-        elif self.rung.name:  # of one kind on every rank, or they would take different paths
-            self.current = Functions(space, built.apply, built.adjoint)
+            self.current = made
+        elif self.built.name == "jacobi":
+            self.current = Diagonal(space, made.apply(space.zeros() + 1))
+        elif self.built.name:  # of one kind on every rank, or they would take different paths
+            self.current = Functions(space, made.apply, made.adjoint)
         return True
 
     def report(self, updates: int, reduction: float) -> None:
         """Note that `updates` cut a linear residual by the factor `reduction`."""
-        digits = -math.log10(min(max(reduction, 1e-16), 0.99))
+        digits = _digits(min(reduction, 0.99))
         cost = max(updates / digits, 2.0)  # below two updates a digit, no rebuild pays
         self._first_cost = self._first_cost or cost
-        self.is_stale = self.name is not None and cost > _STALE_RATIO * self._first_cost
+        is_slow = self.name is not None and cost > _STALE_RATIO * self._first_cost
+        self.is_stale = self.is_replaced or is_slow
 
     @property
-    def patience(self) -> float:
-        """The updates for a digit above which a stronger one would be cheaper; inf if there is none."""
-        return self.rung.patience if self.rung else math.inf
+    def due(self) -> float:
+        """The products after which `gives_way` should be called."""
+        return self._choice.due if self._choice and self.name else math.inf
 
-    @property
-    def can_strengthen(self) -> bool:
-        return self.patience < math.inf
+    def gives_way(self, products: int, reduction: float, left: float) -> bool:
+        """Note that some products cut a residual by one factor, and that it must yet be cut by another.
 
-    def strengthen(self) -> None:
-        self.is_stale = self.is_given_up = True
+        Returns whether another M is to take over.
+        """
+        if self._choice and self.name and not self.is_replaced:
+            self._choice.note(products, _digits(reduction))
+            if self._choice.moves_on(_digits(left)):
+                self.is_stale = self.is_replaced = True
+        return self.is_replaced
+
+    def give_up(self) -> bool:
+        """This M has failed. Returns whether there is another."""
+        if self._choice and self.name and not self.is_replaced and self._choice.drops_current():
+            self.is_stale = self.is_replaced = True
+        return self.is_replaced

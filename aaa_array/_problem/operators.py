@@ -1,5 +1,6 @@
 """Any form of a linear operator that a user may give, as a map."""
 
+import math
 import numbers
 import operator as builtin
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from .._vectors.arrays import Array, is_complex
 from .._vectors.distributed import RowBlock
 from .._vectors.libraries import as_number, is_linear_operator, is_sparse
 from .._vectors.maps import Chain, Deferred, Map, OnWhole, Scaling
-from .._vectors.matrices import check_structure, matrix_map
+from .._vectors.matrices import Matrix, check_structure, matrix_map
 from .._vectors.space import Space
 
 Shape = tuple[int, ...]
@@ -90,11 +91,14 @@ def from_pydata(value: Any) -> Any:
 
 
 def own_map(operator: Any, space: Space) -> Map | None:
-    """The map inside a result's operator, if it works on the same vectors."""
+    """The map inside a result's operator or a prebuilt preconditioner, if it works on the same vectors."""
     linear = getattr(operator, "_map", None)
-    if not isinstance(linear, Chain | Deferred | OnWhole | Scaling | LowRank) or type(
-        linear.space
-    ) is not type(space):
+    if not isinstance(linear, Map) or type(linear.space) is not type(space):
+        return None
+    if not (
+        linear.stored < math.inf
+        or isinstance(linear, Chain | Deferred | OnWhole | Scaling | LowRank | Matrix)
+    ):
         return None
     traits = ((s.dtype, s.size, s.device, s.comm) for s in (space, linear.space))
     return linear if builtin.eq(*traits) else None

@@ -4,9 +4,11 @@ import copy
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 
 from .arrays import Array, Host
+from .compiled import packed
 from .maps import Map
 from .space import Function, Space
 
@@ -128,8 +130,10 @@ class Sparse(Matrix):
         return self.matrix
 
     def to_host(self) -> Any:
-        matrix = scipy.sparse.csr_array(self._fetched(), copy=True)
-        matrix.sum_duplicates()
+        matrix = scipy.sparse.csr_array(self._fetched())
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
         return matrix
 
 
@@ -138,9 +142,24 @@ def matrix_map(space: Space, matrix: Any) -> Matrix:
     return (space.sparse_kind if space.is_sparse(matrix) else space.dense_kind)(space, matrix)
 
 
+def uploaded(space: Space, matrix: Any) -> Matrix:
+    """The map of a host matrix of any shape, dense or CSR, in the space's precision."""
+    if not scipy.sparse.issparse(matrix):
+        return space.dense_kind(space, space.upload(matrix))
+    if space.is_single or space.reads_wait:  # a device also needs the indices sorted
+        parts = space.rounded(matrix.data), matrix.indices.copy(), matrix.indptr.copy()
+        matrix = scipy.sparse.csr_array(parts, matrix.shape)
+        matrix.sum_duplicates()
+    return space.sparse_kind.uploaded(space, matrix)
+
+
 def host_csr(linear: Map) -> Any:
-    """A copy of the entries as a canonical SciPy matrix, in double precision."""
-    return scipy.sparse.csr_array(linear.to_host(), dtype=linear.space.host_dtype)
+    """The entries as a canonical SciPy matrix, as the kernels take it. It may share the user's arrays."""
+    matrix = scipy.sparse.csr_array(linear.to_host(), dtype=linear.space.host_dtype)
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices, matrix.indptr = packed(matrix.indices, np.int32), packed(matrix.indptr, np.int32)
+    matrix.data = packed(matrix.data, matrix.dtype)
+    return matrix
 
 
 def diagonal_of(linear: Map) -> Array:

@@ -41,6 +41,8 @@ class Space:
     linearise: Callable[[Function, Array], tuple[Function, Function]] | None = None
     # Whether to read a number is to wait for a device.
     reads_wait = True
+    # Whether the device is a GPU or its like, far quicker at products than the host.
+    is_accelerated = False
     # Whether each new shape costs a compilation.
     compiles_shapes = False
     kernels: Any = None
@@ -75,6 +77,9 @@ class Space:
         single, double = (xp.complex64, xp.complex128) if complex_ else (xp.float32, xp.float64)
         other._configure(single if self.is_single else double, self.size if size is None else size)
         return other
+
+    def resized(self, size: int) -> Self:
+        return self.retyped(complex_=self.is_complex, size=size)
 
     def among(self, comm: Any) -> Self:
         """The same vectors, as slices on the ranks of `comm`."""

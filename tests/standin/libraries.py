@@ -56,6 +56,7 @@ CUSPARSE = {
     "spmv": _product,
     "spmm": _product,
     "csrgeam2": _sum,
+    **dict.fromkeys(("csr2dense", "csc2dense"), lambda matrix: placed(_to_scipy(matrix).toarray(order="F"))),
     "coosort": lambda matrix, order: None,  # the conversion that follows sorts
     **dict.fromkeys(("coo2csr", "csc2csrEx2"), _converter("csr")),
     **dict.fromkeys(("coo2csc", "csr2cscEx2"), _converter("csc")),

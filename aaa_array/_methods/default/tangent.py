@@ -58,7 +58,7 @@ class TangentStage:
     def step(self, rival_price: float) -> Move | None:
         is_fresh = self._jacobian is None
         trial = self._attempt(rival_price, is_fresh)
-        while trial is None and (not is_fresh or self.setting.preconditioner.is_given_up):
+        while trial is None and (not is_fresh or self.setting.preconditioner.is_replaced):
             self._jacobian, self._correction, is_fresh = None, None, True
             trial = self._attempt(rival_price, is_fresh)
         if trial is None:
@@ -156,18 +156,20 @@ class TangentStage:
         patience = min(
             max(rival_price, _LEAST_PATIENCE), math.inf if self.setting.is_whole else INNER_PATIENCE
         )
-        # The first digit is often the slowest, so M is given one more than is asked for.
-        last = first + preconditioner.patience * (1 + math.log10(max(mark / (target or math.ulp(0.0)), 1.0)))
-        while not (correction.is_exhausted or correction.has_reached(target) or correction.updates >= last):
+        goal = min(target, self.run.examiner.target * mark / self.point.norm) or self.gate.space.eps * mark
+        while not (correction.is_exhausted or correction.has_reached(target)):
+            before = correction.residual_norm
             correction.update()
+            if preconditioner.gives_way(1, correction.residual_norm / before, goal / before):
+                break
             if correction.residual_norm < 0.5 * mark:
                 mark, marked_at = correction.residual_norm, correction.updates
             elif correction.updates - marked_at >= patience:
                 break
         step, predicted = correction.least_step()
         preconditioner.report(correction.updates, predicted / self._base.merit)
-        if predicted > (1 + STRAIGHT**2) * target and preconditioner.can_strengthen:
-            preconditioner.strengthen()
+        if predicted > (1 + STRAIGHT**2) * target:
+            preconditioner.give_up()
         return self.setting.right.apply(step), predicted
 
     def _keep_what_serves(self, trial: Point, correction: Correction, predicted: float) -> None:

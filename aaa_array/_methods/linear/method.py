@@ -16,7 +16,8 @@ from ..._problem.scaling import BAD_SPREAD, matrix_scales, spread
 from ..._problem.system import LinearSystem
 from ..._vectors.maps import Deferred, Map, compose, is_identity
 from .pace import Course, Pace
-from .watch import Lows, Probation
+from .singular import null_vector
+from .watch import STALL_SHARE, Lows, Probation
 
 # The numbers that are read between two looks for Ctrl-C: some hundredths of a second.
 _CALL_WORK = 1e8
@@ -77,6 +78,7 @@ class LinearMethod:
         assert isinstance(examiner, LinearExaminer)
         point, strikes, matrix = run.start, 0, jacobian_at(gate, run.start)
         tolerance = examiner.target if point.norm > examiner.target else point.norm / (2 * examiner.excess)
+        suspect = None  # the M with which a null vector was last looked for
         while True:
             if preconditioner.refresh(matrix):
                 memory.clear()
@@ -85,10 +87,17 @@ class LinearMethod:
             if ending in (Ending.CALLBACK, Ending.MAXITER):
                 run.finish(ending)
             is_poor = not trial.merit < 0.5 * point.merit
+            is_flat = not trial.merit < STALL_SHARE * point.merit
             point = trial if trial.merit < point.merit else point
-            if (ending or (is_poor and course.is_plain and not course.has_changed)) and self._gives_up(
-                run, point
+            is_failing = bool(ending) or (is_poor and course.is_plain and not course.has_changed)
+            if (
+                is_failing
+                and (is_flat or not preconditioner.is_replaced)
+                and suspect is not preconditioner.current
             ):
+                suspect = preconditioner.current
+                self._end_if_singular(run, point, memory, matrix)
+            if is_failing and self._gives_up(run, point):
                 strikes, pace = 0, self._make_pace(run)
                 continue
             has_failed = not course.is_plain and (is_poor or course.solver.is_exhausted)
@@ -110,13 +119,28 @@ class LinearMethod:
             memory.keep_slow_modes()
             memory.refresh(compose(gate.rows, compose(matrix, gate.right(preconditioner.current))))
 
+    def _end_if_singular(self, run: Run, point: Point, memory: Memory, matrix: Map) -> None:
+        """The updates drift along a null vector, or M turns the residual into one. Take the drift out."""
+        space, gate = run.space, run.gate
+        if point.norm <= max(run.examiner.target, math.sqrt(space.eps) * run.start.norm):
+            return
+
+        def begin(start: Point) -> Course:
+            memory.clear()
+            return self._begin(run, start, memory, self._make_pace(run), matrix)
+
+        drift = gate.best.x - run.start.x
+        guess = drift + self.preconditioner.current.apply(space.copy(point.f))
+        if (z := null_vector(run, matrix, guess, begin)) is not None:
+            gate.best = run.start
+            run.confirm(gate.evaluate(run.start.x + drift - space.dot(z, drift) * z))
+            run.finish(Ending.SINGULAR)
+
     def _gives_up(self, run: Run, point: Point) -> bool:
-        """Move on to a stronger M, unless the residual is down to rounding."""
-        if not self.preconditioner.can_strengthen:
-            return False
-        run.review(point)
-        self.preconditioner.strengthen()
-        return True
+        """Move on to another M, unless this one has failed only because the residual is down to rounding."""
+        if self.preconditioner.name and not self.preconditioner.is_replaced:
+            run.review(point)
+        return self.preconditioner.give_up()
 
     def _begin(self, run: Run, point: Point, memory: Memory, pace: Pace, matrix: Map) -> Course:
         rows, right = run.gate.rows, run.gate.right(self.preconditioner.current)
@@ -161,13 +185,12 @@ class LinearMethod:
         examiner = run.examiner
         assert isinstance(examiner, LinearExaminer)
         ending, unweigh, lows = None, point.norm / point.merit, Lows(run)
-        patience = self.preconditioner.patience
-        probation = Probation(run, patience, unweigh * tolerance) if patience < math.inf else None
+        probation = Probation(run, self.preconditioner, course, tolerance)
         is_shown = run.controls.callback is not None or not self.guarded
         most = 1 if is_shown else max(int(_CALL_WORK / course.update_work), 1)
         while True:
             while not (ending or course.has_ended(tolerance)):
-                due = min(lows.due, probation.due(course.products)) if probation else lows.due
+                due = math.ceil(min(lows.due, max(probation.due, 1)))
                 norms, x = course.update(min(most, run.controls.maxiter - run.nit, due), tolerance), None
                 if is_shown and norms:
                     step, norms[0] = course.step(self.guarded)
@@ -192,11 +215,11 @@ class LinearMethod:
                 return trial, ending
             tolerance = trial.merit / (2 * examiner.excess)
 
-    def _ending(self, run: Run, course: Course, lows: Lows, probation: Probation | None) -> Ending | None:
+    def _ending(self, run: Run, course: Course, lows: Lows, probation: Probation) -> Ending | None:
         if run.nit >= run.controls.maxiter:
             return Ending.MAXITER
         if not course.solver.is_finite:
             return Ending.DIVERGED
-        if probation and probation.has_failed():
+        if probation.has_failed():
             return Ending.STALLED
         return Ending.STALLED if lows.have_stalled(is_impatient=run.examiner.spare is not None) else None

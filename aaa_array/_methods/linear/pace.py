@@ -24,6 +24,8 @@ _EARLY = 8
 # A polynomial takes 1.2 to 2 times the products, which pays while one costs little more than an update:
 # up to this many entries a row, and this many more for the update's fixed cost.
 _SPARSE_ROW, _FIXED_COST = 40, 50_000
+# An M must also read no more than this many times the entries of the matrix, as ILU(0) does and no cycle.
+_LIGHT_M = 1.5
 # Degrees from 12 to 24 take about the same time.
 _DEGREE = 16
 # A run is long if, at a compression, the rate of the last few updates leaves this many to go. Taking a
@@ -95,6 +97,7 @@ class Course:
             product = Witness(memory, matrix, right, self._due)
         self.solver: Correction | ShortCorrection = Correction(memory, self._polynomial or product, b, size)
         is_sparse = self._is_cheap and self._stored <= _SPARSE_ROW * space.total + _FIXED_COST
+        is_sparse = is_sparse and (is_identity(right) or right.stored <= _LIGHT_M * matrix.stored)
         self._may_spread = pace.may_spread and is_sparse and memory.limit < space.total
         self._look = _FIRST_LOOK if memory.limit * space.total > 2 * _FIXED_COST else memory.limit
         self._floor, self._recent = space.eps * size or size, deque([size], _RECENT + 1)
@@ -114,6 +117,16 @@ class Course:
     def products(self) -> int:
         """For each update."""
         return 1 if self.pace.steps is None else len(self.pace.steps)
+
+    @property
+    def progress(self) -> float:
+        """A measure of the residual that never rises."""
+        return self.solver.residual_norm if isinstance(self.solver, Correction) else self.solver.progress
+
+    @property
+    def idle(self) -> int:
+        """The updates since the residual was last halved."""
+        return self.solver.updates - self._marked_at
 
     def has_ended(self, tolerance: float) -> bool:
         return self.has_changed or self.solver.is_exhausted or self.solver.has_reached(tolerance)

@@ -59,7 +59,13 @@ class ShortCorrection:
         self._floor = recurrence.space.eps * correction.rho * correction.unit
         self.updates, self.residual_norm = correction.updates, correction.residual_norm
         self.is_exhausted, self.is_finite = False, True  # the full memory finds out what went wrong
+        self._progress_unit = correction.residual_norm / (recurrence.minimised or 1.0)
         correction.memory.clear()
+
+    @property
+    def progress(self) -> float:
+        """Goes on from the residual at the take-over. With an M, the residual itself can rise for long."""
+        return self._progress_unit * self.recurrence.minimised
 
     def update(self, count: int, tolerance: float) -> list[float]:
         norms, is_sound = self.recurrence.extend(count, max(tolerance, self._floor) / self._unit)

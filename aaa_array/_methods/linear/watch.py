@@ -1,13 +1,11 @@
-"""Whether a linear solve has stalled, or should move on to a stronger M."""
-
-import math
-from collections import deque
+"""Whether a linear solve has stalled, or should move on to another M."""
 
 from ..._driver.run import Run
-from ..._preconditioners.ladder import DIGITS
+from ..._preconditioners.preconditioner import Preconditioner
+from .pace import Course
 
 # The residual has stalled when the second half of the updates, at least this many, gained next to nothing.
-_STALL_UPDATES, _STALL_SHARE = 500, 0.998
+_STALL_UPDATES, STALL_SHARE = 500, 0.998
 # Stalls are looked for after each this many updates.
 _INTERVAL = 60
 
@@ -31,27 +29,26 @@ class Lows:
         if is_impatient:
             return lows[-1] > 0.1 * lows[-2]
         notes = len(lows) - 1
-        return notes * _INTERVAL >= 2 * _STALL_UPDATES and lows[-1] > _STALL_SHARE * lows[notes // 2]
+        return notes * _INTERVAL >= 2 * _STALL_UPDATES and lows[-1] > STALL_SHARE * lows[notes // 2]
 
 
 class Probation:
-    """Whether M is so slow that to finish with it would cost more than all the work of a stronger one."""
+    """Reports the progress of one correction to a named M, which may give way to another."""
 
-    def __init__(self, run: Run, patience: float, tolerance: float) -> None:
-        self._run, self._patience = run, patience
-        self._goal = max(tolerance, run.space.eps * run.history[-1], math.ulp(0.0))
-        self._marks = deque([(run.gate.spent, run.history[-1])], 3)
+    def __init__(self, run: Run, preconditioner: Preconditioner, course: Course, tolerance: float) -> None:
+        self._gate, self._preconditioner, self._course = run.gate, preconditioner, course
+        self._spent, self._norm = run.gate.spent, course.progress
+        self._goal = max(tolerance, run.space.eps * self._norm)
 
-    def due(self, products: int) -> int:
-        """The updates until the next look, if each makes that many products."""
-        return max(math.ceil((self._marks[-1][0] + self._patience - self._run.gate.spent) / products), 1)
+    @property
+    def due(self) -> float:
+        """The updates until the next report."""
+        return (self._preconditioner.due - (self._gate.spent - self._spent)) / self._course.products
 
     def has_failed(self) -> bool:
-        """By its rate over the last two looks, since a residual may rest on a plateau before it falls."""
-        spent, now = self._run.gate.spent, self._run.history[-1]
-        if spent < self._marks[-1][0] + self._patience or not now > self._goal:
+        if self.due > 0:
             return False
-        self._marks.append((spent, now))
-        began, before = self._marks[0]
-        left = (spent - began) * math.log(now / self._goal)
-        return len(self._marks) == 3 and not left < DIGITS * self._patience * math.log(max(before / now, 1.0))
+        spent, before = self._spent, self._norm
+        self._spent, self._norm = self._gate.spent, self._course.progress
+        left = self._goal / (self._course.solver.residual_norm or 1.0)
+        return self._preconditioner.gives_way(self._spent - spent, self._norm / (before or 1.0), left)

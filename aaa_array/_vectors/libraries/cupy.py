@@ -46,6 +46,7 @@ class _CuPySparse(Sparse):
 
 class CuPySpace(Space):
     row_kind, dense_kind, sparse_kind = Rows, Matrix, _CuPySparse
+    is_accelerated = True
 
     @staticmethod
     def operator_base() -> type:

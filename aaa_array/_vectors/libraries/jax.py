@@ -271,7 +271,8 @@ class JaxSpace(Space):
         elif len(like.devices()) > 1:
             raise TypeError(f"a sharded array needs a NamedSharding, not a {type(like.sharding).__name__}")
         self._is_default = self.device == jax.devices()[0]
-        is_hosted = self._mesh is None and self.device.platform == "cpu" and can_host(self)
+        self.is_accelerated = any(device.platform != "cpu" for device in like.devices())
+        is_hosted = self._mesh is None and not self.is_accelerated and can_host(self)
         self.row_kind = HostedRows if is_hosted else _JaxRows
 
     @staticmethod

@@ -101,6 +101,7 @@ class TorchSpace(Space):
     def _configure(self, dtype: Any, size: int) -> None:
         super()._configure(dtype, size)
         self._device_type = self.device.type
+        self.is_accelerated = self._device_type != "cpu"
         self.row_kind = HostedRows if self._device_type == "cpu" and can_host(self) else _TorchRows
         self._may_autocast = self.is_single and torch.amp.is_autocast_available(self._device_type)
 
