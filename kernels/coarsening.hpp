@@ -5,7 +5,7 @@
 
 #include "csr.hpp"
 
-// `_weights`. Sets `peaks` to each row's largest coupling, and `scales` to what turns one into a weight.
+// `weights`. Sets `peaks` to each row's largest coupling, and `scales` to what turns one into a weight.
 inline void find_strong(const Csr<const double>& a, const Index* components, const double* signs,
                         double share, const Csr<double>& out, double* peaks, double* scales) {
     Index count = out.starts[0] = 0;
@@ -28,7 +28,7 @@ inline void find_strong(const Csr<const double>& a, const Index* components, con
     }
 }
 
-// `_aggregates`. A weight w_ij binds if w_ij left_i >= right_j. Returns the number of aggregates.
+// `aggregates`. A weight w_ij binds if w_ij left_i >= right_j. Returns the number of aggregates.
 inline Index aggregate(const Csr<const double>& w, const double* left, const double* right, Index* owners) {
     std::fill(owners, owners + w.rows, -1);
     Index count = 0;

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 
-from aaa_array import Accelerator, Status, fixed_point, gallery, inverse, root, solve
+from aaa_array import Accelerator, Status, fixed_point, gallery, inverse, preconditioner, root, solve
 
 WORLD = MPI.COMM_WORLD
 
@@ -144,11 +144,15 @@ def own_rows(mine, side):
     b = np.random.default_rng(0).standard_normal(side**2)
     for matrix in (a, gallery.poisson(side), a * (1 + 0.5j)):
         alone = solve(matrix, b, rtol=1e-10).x
-        for m in (None, "auto", "jacobi", "ilu", "lu", "amg") if matrix is a else (None, "amg"):
+        for m in (None, "auto", "jacobi", "ilu", "lu", "amg", "schur") if matrix is a else (None, "amg"):
             result = solve(matrix[mine].tocoo(), b[mine], M=m, comm=WORLD)
             agree(result)
             assert result.success
             assert_allclose(result.x, alone[mine], atol=1e-4)
+    for name in ("auto", "amg"):
+        assert solve(a[mine], b[mine], M=preconditioner(a[mine], name, comm=WORLD), comm=WORLD).success
+    neumann = gallery.poisson(side) - sp.diags_array(gallery.poisson(side).sum(axis=1))
+    assert "out of its range" in solve(neumann.tocsr()[mine], b[mine] + 1, comm=WORLD).message
     adjoint = inverse(a[mine], M="ilu", comm=WORLD).H @ b[mine]
     assert_allclose(distributed(a.T.dot, mine)(adjoint), b[mine], atol=1e-6)
     single = solve(a[mine], b[mine].astype("f"), M=sp.eye_array(side**2, format="csr")[mine], comm=WORLD)

@@ -93,6 +93,11 @@ def test_auto_tries_what_suits_the_matrix(kernels, built, make, tried):
     assert (tried[-1] or "no preconditioner") in result.message
 
 
+def test_ilu0_is_no_rival_for_multigrid_on_a_slender_solid(kernels, built):
+    products(gallery.elasticity((70, 7, 7)), "auto", rtol=1e-6)
+    assert built == ["jacobi", "amg"]
+
+
 def test_an_easy_matrix_is_not_looked_at(monkeypatch):
     monkeypatch.setattr(entries, "host_csr", None)
     a = sp.diags_array(np.geomspace(1, 1e4, 900)) @ (sp.eye_array(900) + gallery.poisson(30) / 4)
@@ -100,7 +105,7 @@ def test_an_easy_matrix_is_not_looked_at(monkeypatch):
 
 
 def test_a_star_is_solved_with_no_survey(monkeypatch, built):
-    monkeypatch.setattr(candidates, "fill_and_flops", None)
+    monkeypatch.setattr(candidates, "estimate", None)
     a, b = star(200_000), np.random.default_rng(0).standard_normal(200_000)
     steps, result = [], solve(a, b - b.mean(), M="auto", rtol=1e-8)
     sp.linalg.cg(a, b - b.mean(), rtol=1e-8, callback=steps.append)

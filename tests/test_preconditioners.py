@@ -19,7 +19,7 @@ from aaa_array._vectors.libraries import new_space
 from aaa_array._vectors.matrices import matrix_map
 
 from .backends import load, need, random_array, shared
-from .matrices import cube, diffusion, flow_blocks, line, products, saddle, shuffled
+from .matrices import cube, diffusion, flow_blocks, line, products, quadratic, saddle, shuffled
 
 pytestmark = pytest.mark.usefixtures("can_coarsen")
 NAMES = ["auto", "jacobi", "amg", "schur", "ilu", "lu"] + ["ilu0"] * (kernel_info()["path"] == "compiled")
@@ -108,7 +108,12 @@ def test_jumps_do_not_drive_the_pivots_off_the_diagonal(monkeypatch):
 def test_the_fill_of_a_mesh_is_not_underrated(a):
     a = shuffled(a)
     factors = sp.linalg.splu(a.tocsc(), "MMD_AT_PLUS_A", 0.0, 4, 4, {"SymmetricMode": True})
-    assert factors.nnz <= fill.fill_and_flops(a, False)[0] <= 4 * factors.nnz
+    assert factors.nnz <= fill.estimate(a, False)[0] <= 4 * factors.nnz
+
+
+def test_a_sample_corrects_the_fill_of_quadratic_elements():
+    generous, likely, _ = fill.estimate(quadratic(70), False)
+    assert preconditioner(quadratic(70), "lu")._map.stored < likely < 0.6 * generous
 
 
 @pytest.mark.parametrize(("memory", "capped"), [(3e7, True), (1e6, False)])

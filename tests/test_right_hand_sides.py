@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
-from aaa_array import Status, gallery, solve
+from aaa_array import Status, gallery, preconditioner, solve
 from aaa_array._entry.linear import LinearSolver
 
 from .backends import load, random_array
@@ -53,6 +53,11 @@ def test_many_columns_go_through_the_factors_together(runs, options):
     assert_allclose(result.fun, SMOOTHER @ result.x - b, atol=1e-12)
     assert result.residual_norm == pytest.approx(norm(result.fun))
     assert len(result.history) == result.nit + 374
+
+
+def test_so_they_do_through_factors_that_were_built_before(runs):
+    assert solve(SMOOTHER, np.eye(1000, 9), M=preconditioner(SMOOTHER, "lu"), rtol=1e-9).success
+    assert len(runs) == 1
 
 
 def test_columns_together_on_every_library(backend, dtype, runs):

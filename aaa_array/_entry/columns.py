@@ -12,6 +12,7 @@ from .._driver.result import Result, Status
 from .._preconditioners.csr import refilled
 from .._preconditioners.factorised import Factorised
 from .._vectors.arrays import Array, Host
+from .._vectors.matrices import host_csr
 from .._vectors.space import Space
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def _through_factors(
     solver: "LinearSolver", factors: Factorised, b: Array, like: Result
 ) -> tuple[Host, Result]:
     """Which columns the factors alone solve, and the result of those. `like` is that of an earlier column."""
-    space, options, matrix = solver.space, solver.options, solver.preconditioner.entries.whole.matrix
+    space, options, matrix = solver.space, solver.options, host_csr(solver.matrix)
     is_strict = options.rtol is None and options.atol is None
     moduli, b, passes = refilled(matrix, np.abs(matrix.data)), space.to_host(b), 0
     x, fun, count = np.empty(b.shape, factors.dtype), np.empty(b.shape, factors.dtype), b.shape[1]

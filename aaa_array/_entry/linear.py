@@ -82,9 +82,9 @@ class LinearSolver:
 
     @property
     def complete_factors(self) -> Factorised | None:
-        """M, if it is an LU of A by name, and no option asks for the updates of each column."""
+        """M, if it is a sparse LU, and no option asks for the updates of each column."""
         m, options = self.preconditioner.current, self.options
-        is_plain = options.callback is None and options.maxiter != 0 and self.preconditioner.name is not None
+        is_plain = options.callback is None and options.maxiter != 0 and self.matrix.entries == "sparse"
         return m if is_plain and isinstance(m, Factorised) and m.is_complete else None
 
     def halt(self) -> None:

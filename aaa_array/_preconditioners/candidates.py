@@ -17,9 +17,9 @@ from .._vectors.machine import host_memory
 from .._vectors.maps import Diagonal, Map, Scaling
 from .._vectors.space import Space
 from . import factorised
-from .choice import DOUBT, Candidate, unknown
+from .choice import Candidate, unknown
 from .entries import Entries
-from .fill import fill_and_flops
+from .fill import estimate
 from .incomplete import incomplete
 from .multigrid import multigrid, prefers_classical
 from .schur import schur
@@ -32,6 +32,8 @@ GPU_SPEEDUP = 20
 _PASSES, _FIXED = 8, 50_000
 # The updates of a solve with a preconditioner that does not suit the matrix.
 _SLOW_UPDATES = 100
+# With this share of zeros on the diagonal, a matrix that is no saddle point needs pivots.
+_HOLLOW = 0.1
 # The bytes that SuperLU needs for an entry of the factors, with its room to grow; and their share of memory.
 _ENTRY_BYTES, _MEMORY_SHARE = 24, 0.5
 # Where the fill must be capped, it is at most this many times A's entries, and of no use below that.
@@ -90,10 +92,8 @@ class _Lister:
         return made
 
     def ilu0(self) -> Candidate:
-        setup, sweeps = (
-            self.host * ((15 + 1.5 * self.nnz / self.n) * self.nnz + 10 * _FIXED),
-            self.host * (self.nnz + 6 * self.n),
-        )
+        setup = self.host * ((15 + 1.5 * self.nnz / self.n) * self.nnz + 10 * _FIXED)
+        sweeps = self.host * (self.nnz + 6 * self.n)
         return Candidate("ilu0", _if_finite(incomplete), setup, self.update + sweeps, updates=30, trial=4)
 
     def _cycled(self, name: str, build: Callable[..., Any], updates: float, trial: int) -> list[Candidate]:
@@ -109,7 +109,7 @@ class _Lister:
     def schur(self) -> list[Candidate]:
         return self._cycled("schur", schur, updates=50, trial=50)
 
-    def lu(self, setup: float = 0.0, fill: float = 0.0) -> Candidate:
+    def lu(self, setup: float, fill: float) -> Candidate:
         return Candidate("lu", factorised.complete, self.host * setup, self.update + self.host * 2 * fill)
 
     @cached_property
@@ -119,25 +119,21 @@ class _Lister:
     @cached_property
     def factorisations(self) -> list[Candidate]:
         """Those that fit in memory, from the weakest on. If LU may not, every one has a cap on its fill."""
-        space, nnz = self.space, self.nnz
-        must_pivot = self.must_pivot
+        space, nnz, must_pivot = self.space, self.nnz, self.must_pivot
         with space.together():
-            own = fill_and_flops(self.entries().whole.matrix, must_pivot) if space.size else (0.0, 0.0)
+            own = estimate(self.entries().whole.matrix, must_pivot) if space.size else (0.0,) * 3
         ranks = space.comm.Get_size() if space.comm else 1  # they may share one machine
         room = min(_MEMORY_SHARE * host_memory() / (ranks * _ENTRY_BYTES * (1 + space.is_complex)), 2**30)
-        fill, flops, lack = space.max_ranks(np.array([*own, -room])).tolist()
-        whole, cap = (
-            (40 * fill + 0.3 * flops) * (1 + space.is_complex),
-            None if fill <= -lack else min(-lack / nnz, _MOST_FILL),
-        )
+        most, fill, flops, lack = space.max_ranks(np.array([*own, -room])).tolist()
+        whole = (40 * fill + 0.3 * flops) * (1 + space.is_complex)
+        cap = None if most <= -lack else min(-lack / nnz, _MOST_FILL)
         if cap is not None and cap < _LEAST_FILL:
             return []
 
         def ilu(drop: float, setup: float, entries: float, updates: float) -> Candidate:
             build = partial(factorised.thresholded, drop=drop, most_fill=cap)
-            return self.lu(min(whole, setup), min(fill, 2 * entries))._replace(
-                name="ilu", build=build, updates=updates
-            )
+            costs = self.lu(min(whole, setup), min(fill, 2 * entries))
+            return costs._replace(name="ilu", build=build, updates=updates)
 
         weakest = [ilu(1e-2, 1500 * nnz, 4 * nnz, 50)] * (whole > _DEAR_LU * nnz and not must_pivot)
         last = self.lu(whole, fill) if cap is None else ilu(1e-8, whole, cap * nnz, 4)
@@ -151,11 +147,15 @@ class _Lister:
         """The cycles and the sweeps, as far as they suit the matrix."""
         if self._fact(lambda entries: entries.constraints is not None):
             return self.schur(), _unsuited(sweeps)
-        if self._fact(lambda entries: np.mean(entries.whole.diagonal == 0)) > 1 / DOUBT:
+        if self._fact(lambda entries: np.mean(entries.whole.diagonal == 0)) > _HOLLOW:
             return [], []
         if self._fact(lambda entries: not entries.is_elliptic):
             return _unsuited(self.amg()), _unsuited(sweeps)
-        return self.amg(), sweeps
+        # ILU(0) is a cheap bet before multigrid. Where that has proved slow, it is unlikely to be quicker.
+        cycles = self.amg()
+        return cycles, [
+            c if c.total(self.solves) < cycles[0].total(self.solves) else c.doubted() for c in sweeps
+        ]
 
     def _sparse(self) -> Iterator[Candidate]:
         """Neither the kind of the matrix nor the fill of its LU is looked into before that could matter."""
@@ -165,7 +165,7 @@ class _Lister:
         cheapest = min(sweeps + self.amg(), key=cost)
         yield min(cheapest, band, key=cost)._replace(build=unknown)
         limit = cost(cheapest) + 100 * _FIXED  # with the look at its kind
-        if cost(band) < limit and not space.is_accelerated:
+        if is_surveyed := cost(band) < limit and not space.is_accelerated:
             yield from (direct := [c for c in self.factorisations if c.name == "lu" and cost(c) < limit])
             if direct:
                 return
@@ -178,7 +178,7 @@ class _Lister:
         light, mesh = sorted(sweeps + cycles, key=cost), self.lu(_MESH_LU * self.nnz, self.nnz)
         while light and cost(light[0]) <= cost(mesh):
             yield light.pop(0)
-        if light and not cost(band) < limit:
+        if not is_surveyed:
             yield mesh._replace(build=unknown)
         # On a mesh, SuperLU's ILU can take as long as its LU, and it cannot be stopped.
         heavy = [c if c.name == "lu" or self.must_pivot else c.doubted() for c in self.factorisations]

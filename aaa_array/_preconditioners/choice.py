@@ -128,7 +128,7 @@ class Choice:
         cost = (digits + DIGITS * (self._solves - 1)) * current.update / self._rate()
         if (rival := self._rival(cost, DOUBT * (current.setup + products * current.update))) is None:
             return False
-        # A short trial says little, so what it showed is believed only within bounds, which widen as it is tried.
+        # A short trial says little, so its cost is believed only within bounds. They widen with each trial.
         total, listed.departures = current.total(self._solves), listed.departures + 1
         most = DOUBT**listed.departures * max(total, DOUBT * products * current.update)
         listed.expected = min(max(cost, DOUBT * total), most)

@@ -22,7 +22,7 @@ _SOUND = 0.01
 # Other pivots then multiply the fill, so they are a last resort. The updates mend the digits that are lost.
 _LEAST_PIVOT = 1e-6
 # Ordering A + A^T and keeping to the diagonal halves the fill on a mesh, and takes a third of the time.
-_SYMMETRIC: Recipe = {
+SYMMETRIC: Recipe = {
     "permc_spec": "MMD_AT_PLUS_A",
     "diag_pivot_thresh": _LEAST_PIVOT,
     "relax": 4,
@@ -126,7 +126,7 @@ def _regularised(entries: Entries, recipe: Recipe) -> Map | None:
     )
     shifts = -_SINGULAR_SHIFT * constraints * (matrix.multiply(matrix.T) @ scales)
     shifted = (matrix + scipy.sparse.diags_array(shifts)).tocsr()
-    made = _attempt(entries.space, shifted, recipe | _SYMMETRIC | {"diag_pivot_thresh": 0.0})
+    made = _attempt(entries.space, shifted, recipe | SYMMETRIC | {"diag_pivot_thresh": 0.0})
     b = matrix @ np.random.default_rng(0).standard_normal(square.size)
     return (
         made if made and np.linalg.norm(matrix @ made.solve(b) - b) < _ACCURATE * np.linalg.norm(b) else None
@@ -138,7 +138,7 @@ def _factorised(entries: Entries, recipe: Recipe, may_shift: bool, is_exact: boo
     space, matrix = entries.space, entries.whole.matrix
     if entries.is_finite and not must_pivot(entries):
         if entries.constraints is None:
-            recipe = recipe | _SYMMETRIC
+            recipe = recipe | SYMMETRIC
         elif not is_exact and (found := _regularised(entries, recipe)):
             return found
     if (found := _attempt(space, matrix, recipe)) or not may_shift:

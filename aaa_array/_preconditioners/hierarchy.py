@@ -13,7 +13,7 @@ from . import coarsening, csr, systems
 # Coarsening aims at sqrt(n) unknowns, within these. The coarsest matrix is inverted if it is no larger.
 COARSEST = 10, 500
 # The multiplications of a level, and the entries of a product in it, as multiples of its own entries.
-# Smoothed aggregation on a mesh takes up to a third of each.
+# Smoothed aggregation on a mesh takes about 10 and 1.3.
 _MOST_WORK, _MOST_ENTRIES = 40, 4
 # The entries of all levels, as a multiple of A's. Beyond it only plain aggregation is used, which adds none.
 _MOST_COMPLEXITY = 5
@@ -39,14 +39,13 @@ Transfers = tuple[Any, Any, _Unknowns]
 
 
 def _classical(level: csr.Square, unknowns: _Unknowns) -> Transfers:
-    up, is_coarse = coarsening.classical(
-        coarsening.weights(level.matrix, level.diagonal, unknowns.components)
-    )
+    strong = coarsening.weights(level.matrix, level.diagonal, unknowns.components)
+    up, is_coarse = coarsening.classical(strong)
     return up, up, _Unknowns(unknowns.components[is_coarse])
 
 
 def _aggregated(level: csr.Square, unknowns: _Unknowns, budget: csr.Budget | None) -> Transfers:
-    """With convection, aggregates come from A + A^H, and A^H smooths the restriction (Sala and Tuminaro)."""
+    """With convection, aggregates come from A + A^T, and A^T smooths the restriction (Sala and Tuminaro)."""
     components, matrix, diagonal = unknowns.components, level.matrix, level.diagonal
     strong = both = coarsening.weights(matrix, diagonal, components)
     if not level.is_hermitian_where_free:
@@ -112,10 +111,8 @@ def levels(
 ) -> Iterator[Level]:
     """From the finest on, so that each can be let go of. The last has no transfers."""
     nodes, components = systems.find_nodes(level.matrix, block_size)
-    # Fixed unknowns are left to the smoother.
-    unknowns = _Unknowns(
-        np.where(level.is_free & (level.diagonal != 0), components, np.int32(-1)), nodes, modes
-    )
+    components[~level.is_free | (level.diagonal == 0)] = -1  # these are left to the smoother
+    unknowns = _Unknowns(components, nodes, modes)
     smallest, room = np.clip(math.sqrt(level.size), *COARSEST), _MOST_COMPLEXITY * level.matrix.nnz
     while level.size > smallest:
         room -= level.matrix.nnz

@@ -41,11 +41,6 @@ class Preconditioner:
         self._entries: list[Entries] = []  # the latest, for the candidates that are yet to be listed
         self._first_cost: float | None = None
 
-    @property
-    def entries(self) -> Entries:
-        """Those that M was last built from."""
-        return self._entries[0]
-
     def refresh(self, jacobian: Map) -> bool:
         """Rebuild from J if stale. Returns whether M changed."""
         if not self.is_stale or self.name is None:
