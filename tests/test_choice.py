@@ -94,7 +94,7 @@ def test_auto_tries_what_suits_the_matrix(kernels, built, make, tried):
 
 
 def test_ilu0_is_no_rival_for_multigrid_on_a_slender_solid(kernels, built):
-    products(gallery.elasticity((70, 7, 7)), "auto", rtol=1e-6)
+    products(gallery.elasticity((70, 7, 7)), "auto")
     assert built == ["jacobi", "amg"]
 
 

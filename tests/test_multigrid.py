@@ -57,8 +57,8 @@ def by_field(a, size):
     return sp.csr_array(a[order][:, order])
 
 
-def drifting(side):
-    line = sp.diags_array([-1.99, 2.0, -0.01], offsets=[-1, 0, 1], shape=(side, side))
+def drifting(side, peclet=0.99):
+    line = sp.diags_array([-1 - peclet, 2.0, -1 + peclet], offsets=[-1, 0, 1], shape=(side, side))
     return sp.csr_array(sp.kronsum(sp.kronsum(line, line), line))
 
 
@@ -100,6 +100,11 @@ KINDS = {
 def test_amg_on_each_kind(path, kind):
     make, most = KINDS[kind]
     assert products(make(), preconditioner(make(), "amg"), rtol=1e-7) <= most
+
+
+@pytest.mark.parametrize(("peclet", "most"), [(1.5, 14), (3.0, 25)])
+def test_gauss_seidel_copes_with_central_differences(kernels, peclet, most):
+    assert products(drifting(20, peclet), preconditioner(drifting(20, peclet), "amg"), rtol=1e-7) <= most
 
 
 @pytest.mark.parametrize(("side", "dtype", "most"), [(80, "d", 10), (3, "d", 3), (80, "f", 10)])

@@ -34,8 +34,9 @@ def control():
 
 
 def bubbles():
-    """Each pressure also drives unknowns of its own, whose rows do not add up to 0."""
-    return saddle(sp.block_diag((F, 4 * VELOCITIES)), sp.vstack((G, G / 2)))
+    """The pressures also drive unknowns with rows that do not add up to 0, as in the MINI element."""
+    f, g = flow_blocks(100, 2, 2.0)
+    return saddle(sp.block_diag((f, 4 * sp.eye_array(f.shape[0]))), sp.vstack((g, g)))
 
 
 KINDS = {
@@ -52,7 +53,7 @@ KINDS = {
     "Oseen": (lambda: gallery.stokes(40, 2, 60.0), 45),
     "time step": (lambda: saddle(F + 0.1 * VELOCITIES, G), 30),
     "harmonic": (lambda: saddle(F + 0.1j * VELOCITIES, G), 35),
-    "bubbles": (bubbles, 45),
+    "bubbles": (bubbles, 50),
     "Darcy": (darcy, 50),
     "control": (control, 60),
 }
@@ -64,8 +65,14 @@ def test_schur_on_each_kind(path, kind):
     assert products(make(), preconditioner(make(), "schur"), rtol=1e-7) <= most
 
 
+def test_columns_left_beside_identity_rows_stay_out_of_the_commutator():
+    a = clamped(1e3 * gallery.stokes(40, 2, 30.0), slice(0, 1500, 37), keeps_columns=True)
+    assert products(a, preconditioner(a, "schur"), rtol=1e-7) <= 70
+
+
 def test_a_pressure_need_not_be_pinned(path):
-    a = saddle(F, sp.hstack((-G.sum(axis=1)[:, None], G)))
+    g = sp.csr_array(sp.hstack((-G.sum(axis=1)[:, None], G)))
+    a = saddle(F, g + 1e-14 * abs(g))  # an assembler's rounding errors
     x = np.random.default_rng(0).standard_normal(a.shape[0])
     result = solve(a, a @ x, M="schur", rtol=1e-8)
     assert (result.success, result.nit <= 35) == (True, True)

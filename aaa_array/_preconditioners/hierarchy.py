@@ -12,9 +12,8 @@ from . import coarsening, csr, systems
 
 # Coarsening aims at sqrt(n) unknowns, within these. The coarsest matrix is inverted if it is no larger.
 COARSEST = 10, 500
-# The multiplications of a level, and the entries of a product in it, as multiples of its own entries.
-# Smoothed aggregation on a mesh takes about 10 and 1.3.
-_MOST_WORK, _MOST_ENTRIES = 40, 4
+# The multiplications of a level, for each of its entries. Smoothed aggregation on a mesh takes about 10.
+_MOST_WORK = 40
 # The entries of all levels, as a multiple of A's. Beyond it only plain aggregation is used, which adds none.
 _MOST_COMPLEXITY = 5
 
@@ -100,7 +99,7 @@ def _coarsened(
 
     ways = [lambda _: _classical(level, unknowns)] * is_classical + [aggregated]
     for way in ways * (room > 0):
-        budget = csr.Budget(_MOST_WORK * width**2 * matrix.nnz, width * min(_MOST_ENTRIES * matrix.nnz, room))
+        budget = csr.Budget(_MOST_WORK * width**2 * matrix.nnz, width * room)
         with contextlib.suppress(csr.OverBudget):
             return _galerkin(matrix, way(budget), budget)
     return _galerkin(matrix, aggregated(None), csr.Budget(math.inf, width**2 * matrix.nnz))

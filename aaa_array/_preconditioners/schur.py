@@ -41,7 +41,7 @@ _REACH = 2.0
 # A row sum below this share of the diagonal is a rounding error.
 _ROUNDING = 1e-6
 # The row sums are no reaction, as with bubble functions, if S^-1 S then lengthens a smooth vector so much.
-_OVERSHOOT = 30.0
+_OVERSHOOT = 10.0
 
 
 class BlockTriangular(Map):
