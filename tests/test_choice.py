@@ -177,6 +177,15 @@ def test_hidden_equations_are_weighed_before_it_moves_on(built):
     assert not {"ilu", "lu"} & set(built)
 
 
+def test_a_change_of_m_costs_a_nonlinear_run_no_jacobian(built):
+    problem, pattern = gallery.bratu(150), gallery.poisson(150)
+    auto, named = (
+        root(problem.fun, problem.x0, jac_sparsity=pattern, M=m, rtol=1e-8) for m in ("auto", "amg")
+    )
+    assert (auto.success, built[0], len(built) > 2) == (True, None, True)
+    assert auto.njev <= named.njev + 1
+
+
 def test_a_useless_choice_costs_a_nonlinear_run_no_turn(built, monkeypatch):
     monkeypatch.setattr(candidates, "multigrid", lambda space, *_: Scaling(space, 0.0))
     problem = gallery.bratu(250, 1.0)

@@ -52,6 +52,7 @@ class TangentStage:
         self._jacobian: Map | None = None
         self._correction: Correction | None = None
         self._least, self._has_room = point.merit, setting.is_whole or setting.limit >= _ROOM_TO_KEEP
+        self._has_given_way = False  # M did so to another, in the last solve
         self._error = 0.0  # of the linear model, at the last move
         self._bend: Array = None  # the change in R F, by that model, from turning the step back at the bounds
 
@@ -81,6 +82,9 @@ class TangentStage:
         share = max(share, (_AIM if self.guarded else 0.5) * needed if needed < 1 else _FIRST_FORCING)
         correction = self._correction or self._begin()
         step, predicted = self._solve(correction, share * point.merit, rival_price)
+        while self._has_given_way:  # the next M starts at the same point, which saves a Jacobian
+            correction = self._begin()
+            step, predicted = self._solve(correction, share * point.merit, rival_price)
         if self.setting.attracts and share > STRAIGHT and self._is_long(step):
             step, predicted = self._solve(correction, STRAIGHT * point.merit, rival_price)
         if not self._has_room:
@@ -133,7 +137,7 @@ class TangentStage:
         is_plain = is_identity(self.setting.right) and preconditioner.name is None
         is_new = self._jacobian is None
         jacobian = self._jacobian = self._jacobian or jacobian_at(gate, self.point, unit_directions=is_plain)
-        if (is_new and preconditioner.refresh(jacobian)) or not memory.kept:
+        if ((is_new or preconditioner.is_replaced) and preconditioner.refresh(jacobian)) or not memory.kept:
             memory.clear()  # modes pay only once a solve has filled the memory
         elif memory.fresh:
             memory.compress(int(_CARRIED * memory.limit), [])
@@ -157,10 +161,14 @@ class TangentStage:
             max(rival_price, _LEAST_PATIENCE), math.inf if self.setting.is_whole else INNER_PATIENCE
         )
         goal = min(target, self.run.examiner.target * mark / self.point.norm) or self.gate.space.eps * mark
+        self._has_given_way = False
         while not (correction.is_exhausted or correction.has_reached(target)):
             before = correction.residual_norm
             correction.update()
-            if preconditioner.gives_way(1, correction.residual_norm / before, goal / before):
+            self._has_given_way = preconditioner.gives_way(
+                1, correction.residual_norm / before, goal / before
+            )
+            if self._has_given_way:
                 break
             if correction.residual_norm < 0.5 * mark:
                 mark, marked_at = correction.residual_norm, correction.updates
