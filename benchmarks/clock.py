@@ -88,7 +88,7 @@ def fastest_scipy(a: Any, b: Any) -> Timing:
 
 
 @functools.cache
-def _petsc() -> tuple[str, dict[str, str]] | None:
+def find_petsc() -> tuple[str, dict[str, str]] | None:
     """An interpreter that has petsc4py, and its environment. The default is that of Debian's package."""
     python = os.environ.get("PETSC_PYTHON", "/usr/bin/python3")
     installs = sorted(glob.glob("/usr/lib/petscdir/*/*-real")) if "PETSC_PYTHON" not in os.environ else []
@@ -103,7 +103,7 @@ def _petsc() -> tuple[str, dict[str, str]] | None:
 
 def fastest_petsc(a: Any, b: Any) -> Timing | None:
     """None without PETSc, or for a complex matrix, which needs another build of it."""
-    if (found := _petsc()) is None or a.dtype.kind == "c":
+    if (found := find_petsc()) is None or a.dtype.kind == "c":
         return None
     settings = {"rtol": RTOL, "slack": SLACK, "limit": _time_limit(b), "repeats": _repeats(b)}
     methods = ["cg", "minres"] * problems.is_symmetric(a) + ["bcgs", "gmres"]
@@ -165,7 +165,7 @@ def main() -> None:
         suites["Matrix Market"] = problems.matrix_market(folder)
     with warnings.catch_warnings(action="ignore"):
         results = {title: run_suite(matrices) for title, matrices in suites.items()}
-    note = "" if _petsc() else " PETSc was not found."
+    note = "" if find_petsc() else " PETSc was not found."
     publish("benchmarks.md", "clock", f"Measured on {hardware()}.{note}\n\n{summary(results)}")
     publish("results.md", "clock details", details(results))
 

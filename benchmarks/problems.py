@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.ndimage
 import scipy.sparse
 from scipy.optimize import approx_fprime
 
@@ -118,6 +119,54 @@ def solids() -> dict[str, Any]:
     for matrix in matrices.values():
         matrix.eliminate_zeros()
     return matrices
+
+
+def _diffusion(side: int, dimensions: int, decades: float) -> Any:
+    """Finite volumes, with a smooth random conductivity whose logarithm deviates by that many decades."""
+    shape = (side,) * dimensions
+    field = scipy.ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(shape), 3).ravel()
+    slopes = _slopes(side, dimensions)
+    faces = 10 ** (decades * abs(slopes) @ field / (2 * field.std()))
+    return slopes.T @ scipy.sparse.diags_array(faces) @ slopes
+
+
+def _slopes(side: int, dimensions: int) -> Any:
+    """From the cells of a grid to all their faces."""
+    step = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(side + 1, side))
+    lines = [
+        [step if k == axis else scipy.sparse.eye_array(side) for k in range(dimensions)]
+        for axis in range(dimensions)
+    ]
+    kron = functools.partial(scipy.sparse.kron, format="csr")
+    return scipy.sparse.vstack([functools.reduce(kron, line) for line in lines], format="csr")
+
+
+def _darcy(side: int) -> Any:
+    """Mixed form in 3-D, with a random resistance on each face."""
+    slopes = _slopes(side, 3)
+    resistances = 10 ** np.random.default_rng(0).uniform(-1, 1, slopes.shape[0])
+    return scipy.sparse.block_array([[scipy.sparse.diags_array(resistances), slopes], [slopes.T, None]])
+
+
+def applications() -> dict[str, Callable[[], tuple[Any, int]]]:
+    """Builders of a matrix of each kind that preconditioners are for, with the unknowns of its nodes."""
+    return {
+        "poisson 2-D": lambda: (gallery.poisson(500), 1),
+        "poisson 3-D": lambda: (cube(64, 0), 1),
+        "porous 3-D": lambda: (_diffusion(56, 3, 1.0), 1),
+        "time step 3-D": lambda: (cube(64, 0) + scipy.sparse.eye_array(64**3), 1),
+        "convection 2-D": lambda: (gallery.convection_diffusion(450, 400), 1),
+        "convection 3-D": lambda: (cube(56, 60), 1),
+        "elasticity 2-D": lambda: (gallery.elasticity((500, 125)), 2),
+        "elasticity 3-D": lambda: (gallery.elasticity((60, 15, 15)), 3),
+        "stokes 2-D": lambda: (gallery.stokes(200), 1),
+        "stokes 3-D": lambda: (gallery.stokes(28, 3), 1),
+        "oseen 2-D": lambda: (gallery.stokes(180, 2, 100), 1),
+        "oseen 3-D": lambda: (gallery.stokes(28, 3, 30), 1),
+        "darcy 3-D": lambda: (_darcy(32), 1),
+        "helmholtz 2-D": lambda: (gallery.helmholtz(300, 30_000), 1),
+        "plate": lambda: (gallery.poisson(280) @ gallery.poisson(280), 1),
+    }
 
 
 def generated_classes(samples: int, n: int) -> tuple[Any, Any]:
