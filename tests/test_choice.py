@@ -98,6 +98,11 @@ def test_ilu0_is_no_rival_for_multigrid_on_a_slender_solid(kernels, built):
     assert built == ["jacobi", "amg"]
 
 
+def test_multigrid_is_not_tried_on_short_waves_in_3d(built):
+    products(sp.csr_array(cube(30) - (0.4 + 0.02j) * sp.eye_array(27_000)), "auto", rtol=1e-6)
+    assert "amg" not in built
+
+
 def test_an_easy_matrix_is_not_looked_at(monkeypatch):
     monkeypatch.setattr(entries, "host_csr", None)
     a = sp.diags_array(np.geomspace(1, 1e4, 900)) @ (sp.eye_array(900) + gallery.poisson(30) / 4)
@@ -115,6 +120,7 @@ def test_a_star_is_solved_with_no_survey(monkeypatch, built):
 
 def test_a_useless_cycle_is_left_for_what_ran_before(monkeypatch, built):
     a = cube(30) - 0.2 * sp.eye_array(27_000)
+    monkeypatch.setattr(entries, "is_elliptic", lambda square: True)
     noise = sp.diags_array(np.random.default_rng(0).standard_normal(27_000))
     monkeypatch.setattr(candidates, "multigrid", lambda space, *_: space.sparse_kind(space, noise))
     monkeypatch.setattr(candidates, "incomplete", lambda entries: None)

@@ -34,6 +34,8 @@ def _is_elliptic_near(square: csr.Square, seed: int) -> bool:
     if len(rows) == _SIZE and np.count_nonzero(np.diff(np.sort(some.indices))) > _EXPANDING * some.nnz:
         return False
     diagonal = square.diagonal[rows]
+    if np.median((csr.row_sums(some) / diagonal).real) < -_FIRM:  # a wave too long to fit in the patch
+        return False
     roots = np.sqrt(np.abs(diagonal))
     block = some[:, rows].toarray() / (roots * csr.phases(diagonal))[:, None] / roots
     # With the signs of diffusion the least eigenvalue may be near 0, as on an island of high conductivity.
