@@ -15,12 +15,13 @@ from typing import Any
 
 import numpy as np
 
+from ._batch.method import Aims
+from ._batch.polyalgorithm import WHOLE, Polyalgorithm
 from ._batch.problem import Problem
-from ._batch.schedule import WHOLE, Schedule
-from ._batch.stage import Aims
 from ._driver.result import Status
 from ._entry.options import Options, names_tolerances, space_of
 from ._problem.operators import Caller
+from ._termination.tolerance import residual_target
 from ._vectors.arrays import Array, Host
 
 __all__ = ["BatchResult", "fixed_point", "root"]
@@ -28,8 +29,8 @@ __all__ = ["BatchResult", "fixed_point", "root"]
 _DEFAULT_MAXITER = 20_000
 # The most factors, for a member too large for all of its J.
 _MEMORY = 24
-# Evaluations that are kept back from steps, so that those who have finished still get their verdict.
-_FOR_VERDICT = 12
+# Evaluations that are kept back from steps, so that those who have finished are still tested.
+_FOR_TEST = 12
 _STATUSES = Status.STAGNATED, Status.OUT_OF_BUDGET, Status.DIVERGED, Status.NOT_FINITE, Status.CONVERGED
 
 
@@ -94,7 +95,7 @@ def root(
     memory : int, optional
         The most factors that a member holds: n up to n = 100, and 24 above.
     rtol, atol : float, optional
-        As in `aaa_array.root`, for each member on its own. So is the stricter test if neither is given.
+        Numbers, as in `aaa_array.root`, for each member on its own. So is the test if neither is given.
     maxiter, maxfev : int, optional
         Bounds on each member's moves, and on the calls of `fun`.
 
@@ -134,31 +135,37 @@ def _solve(fun: Any, name: str, x0: Any, args: Any, options: Options) -> BatchRe
     with space.working():
         problem = Problem(fun, args if isinstance(args, tuple) else (args,), x0, space, call, name == "func")
         problem.maxfev = options.maxfev or math.inf
-        schedule = Schedule(problem, _aims(problem, options))
-        schedule.solve()
-        return _result(schedule)
+        polyalgorithm = Polyalgorithm(problem, _aims(problem, options))
+        polyalgorithm.solve()
+        return _result(polyalgorithm)
 
 
 def _aims(problem: Problem, options: Options) -> Aims:
-    layout, is_strict = problem.layout, options.rtol is None and options.atol is None
-    rtol = math.sqrt(layout.space.eps) if is_strict else options.rtol or 0.0
+    layout, is_default = problem.layout, options.rtol is None and options.atol is None
     sizes = problem.sizes(problem.x0)
     return Aims(
-        target=layout.at_least(rtol * problem.first, options.atol or 0.0),
-        vanished=rtol * layout.where(sizes > 0, sizes, layout.peak(sizes)),
-        is_strict=is_strict,
+        target=residual_target(layout.space, options.rtol, options.atol, problem.first),
+        vanished=layout.space.sqrt_eps * layout.where(sizes > 0, sizes, layout.peak(sizes)),
+        is_default=is_default,
         maxiter=_DEFAULT_MAXITER if options.maxiter is None else options.maxiter,
-        last_evaluation=problem.maxfev - min(_FOR_VERDICT if is_strict else 1, problem.maxfev / 4),
+        last_evaluation=problem.maxfev - min(_FOR_TEST if is_default else 1, problem.maxfev / 4),
         memory=options.memory or (layout.n if layout.n <= WHOLE else _MEMORY),
     )
 
 
-def _result(schedule: Schedule) -> BatchResult:
-    problem, layout, aims, best = schedule.problem, schedule.layout, schedule.aims, schedule.best
+def _result(polyalgorithm: Polyalgorithm) -> BatchResult:
+    problem, layout, aims, best = (
+        polyalgorithm.problem,
+        polyalgorithm.layout,
+        polyalgorithm.aims,
+        polyalgorithm.best,
+    )
     user, xp = problem.user, layout.xp
     is_spent = (best.nit >= aims.maxiter) | (problem.nfev >= aims.last_evaluation)
     codes = xp.zeros_like(best.nit)
-    for code, mask in enumerate((is_spent, schedule.runs_away, ~schedule.is_finite, schedule.passes), 1):
+    for code, mask in enumerate(
+        (is_spent, polyalgorithm.runs_away, ~polyalgorithm.is_finite, polyalgorithm.passes), 1
+    ):
         codes = xp.where(mask, code, codes)
 
     def each(numbers: Array) -> Array:
@@ -170,7 +177,7 @@ def _result(schedule: Schedule) -> BatchResult:
     return BatchResult(
         x=shaped(best.x),
         fun=shaped(best.f),
-        success=each(schedule.passes),
+        success=each(polyalgorithm.passes),
         status=np.array(_STATUSES)[user.to_host(codes).ravel()],
         residual_norm=each(best.norm),
         nit=each(best.nit),

@@ -51,7 +51,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class MapProblem:
-    """x = func(x), with a start from which plain iteration converges."""
+    """x = func(x), with a start from which Picard iteration converges."""
 
     func: Callable[[Host], Host]
     x0: Host

@@ -126,7 +126,7 @@ class AndersonSafe(_Damped):
     D, eps : float
         Steps are accepted while ``|F| <= D |F0| (accepted + 1) ** -(1 + eps)``.
     weight : float
-        The weight of the mapped point in the plain step that is taken otherwise.
+        The weight of the mapped point in the Picard step that is taken otherwise.
     """
 
     theta0: float = 0.01

@@ -77,7 +77,7 @@ struct Members {
         }
     }
 
-    void invert(const T* widths, const T* changes, T* inverse, T loose, T least_new) const {
+    void invert(const T* widths, const T* changes, T* inverse, T repeat_below, T least_new) const {
         Matrix u, q;
         Vector weights;
         get(changes, q);
@@ -86,7 +86,7 @@ struct Members {
             const V whole = norm(q[j]);
             V length = whole;
             for (int attempt = 0; j && attempt < 2; ++attempt) {
-                const auto needs = length < loose * whole;
+                const auto needs = length < repeat_below * whole;
                 if (attempt && !any(needs)) break;
                 for (Size k = 0; k < j; ++k) weights[k] = dot(q[k], q[j]);
                 for (Size k = 0; k < j; ++k) {

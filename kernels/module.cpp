@@ -265,7 +265,7 @@ struct Absorb {
     }
 };
 
-// (s, y, ridge, beta, g, out, towards) -> (predicted, is_repelled)
+// (s, y, ridge, beta, g, z) -> (predicted, |z|, Re z^H g)
 template <class T>
 struct Fit {
     static PyObject* call(Arguments& args) {
@@ -277,26 +277,29 @@ struct Fit {
         require(Size(ridge.size()) <= room, "there are not so many pairs");
         const Pairs<H> pairs{s, y, Size(ridge.size()), args.n, args.number()};
         const H* g = args.vector<const H>(args.n);
-        H *out = args.vector<H>(args.n), *towards = args.vector<H>(args.n);
-        const auto fit = pairs.fit(g, ridge.data(), out, towards);
-        return Py_BuildValue("dN", fit.predicted, PyBool_FromLong(fit.is_repelled));
+        H* z = args.vector<H>(args.n);
+        const double predicted = pairs.fit(g, ridge.data(), z);
+        double slope = 0;
+        for (Size i = 0; i < args.n; ++i) slope += std::real(times(conjugate(z[i]), g[i]));
+        return Py_BuildValue("ddd", predicted, length_of(z, args.n), slope);
     }
 };
 
-// (s, y, g, s_row, y_row) -> (|s|, |y|, |g|, |g + y|). Sets the rows if the pair is usable.
+// (s, next, g, s_row, y_row) -> (|s|, |y|, |g|, |next|) with y = next - g. Sets the rows if the pair is
+// usable.
 template <class T>
 struct Store {
     static PyObject* call(Arguments& args) {
         using H = Host<T>;
         const Size n = args.n;
-        const H *s = args.vector<const H>(n), *y = args.vector<const H>(n), *g = args.vector<const H>(n);
+        const H *s = args.vector<const H>(n), *next = args.vector<const H>(n), *g = args.vector<const H>(n);
         H *s_row = args.vector<H>(n), *y_row = args.vector<H>(n);
-        std::vector<H> next(n);
-        for (Size i = 0; i < n; ++i) next[i] = g[i] + y[i];
-        const double stride = length_of(s, n), length = length_of(y, n);
+        std::vector<H> y(n);
+        for (Size i = 0; i < n; ++i) y[i] = next[i] - g[i];
+        const double stride = length_of(s, n), length = length_of(y.data(), n);
         if (0 < stride / length && std::isfinite(stride / length))
             for (Size i = 0; i < n; ++i) s_row[i] = s[i] / length, y_row[i] = y[i] / length;
-        return Py_BuildValue("dddd", stride, length, length_of(g, n), length_of(next.data(), n));
+        return Py_BuildValue("dddd", stride, length, length_of(g, n), length_of(next, n));
     }
 };
 
@@ -321,8 +324,8 @@ struct Invert {
     static auto take(Arguments& args, const T* widths, Size n) {
         const T* changes = args.vector<const T>(n * n * args.n);
         T* inverse = args.vector<T>(n * n * args.n);
-        const T loose = T(args.number()), least_new = T(args.number());
-        return [=](const auto& few) { few.invert(widths, changes, inverse, loose, least_new); };
+        const T repeat_below = T(args.number()), least_new = T(args.number());
+        return [=](const auto& few) { few.invert(widths, changes, inverse, repeat_below, least_new); };
     }
 };
 

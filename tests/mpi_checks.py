@@ -111,7 +111,7 @@ def own_loop(mine, side):
     assert_allclose(part, x[mine], atol=1e-9)
 
 
-def fences(mine, side):
+def bounded_runs(mine, side):
     """Only the last rank has bounds that bind, and each rank gives its own part of the objective."""
     answer, is_last = np.linspace(1, 0, side**2) ** 8, WORLD.rank == WORLD.size - 1
     lower = np.zeros_like(answer[mine]) if is_last else -np.inf
@@ -195,7 +195,9 @@ def main():
         empty = [0, 0, *uneven[2:]]  # rank 0 has no unknowns
         for cuts in (uneven, empty) if side == 3 else (empty,) if side == 8 else (uneven,):
             mine = slice(cuts[WORLD.rank], cuts[WORLD.rank + 1])
-            for check in (same_answers, own_rows, own_loop) + (events_on_one_rank, fences) * (side < 30):
+            for check in (same_answers, own_rows, own_loop) + (events_on_one_rank, bounded_runs) * (
+                side < 30
+            ):
                 check(mine, side)
     for options in ({"method": "aaa-greedy"}, {"B0": np.eye(2)}, {"M": np.ones((2, 4))}):
         with pytest.raises(ValueError, match="comm"):

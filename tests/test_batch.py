@@ -1,4 +1,4 @@
-"""`batch`: each member gets the answer and the verdict that it would have had alone."""
+"""`batch`: each member gets the answer and the status that it would have had alone."""
 
 import pickle
 from collections import Counter
@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import fsolve
 
 from aaa_array import Status, batch, gallery
-from aaa_array._batch.stage import Pace
+from aaa_array._batch.method import Patience
 
 from . import scaled_problems
 from .backends import Counting, load, near_identity, random_array
@@ -54,7 +54,7 @@ def test_a_single_precision_layer_meets_the_tolerance_in_every_sample(backend):
 )
 def test_every_kind_of_step_runs_on_every_library(name, n, members, monkeypatch):
     """Most members start at their roots, and are left out. The rest soon give up secant steps."""
-    monkeypatch.setattr("aaa_array._batch.schedule._QUICK", Pace(0, 2))
+    monkeypatch.setattr("aaa_array._batch.polyalgorithm._QUICK", Patience(0, 2))
     backend = load(name)
     rng, xp = np.random.default_rng(n), backend.xp
     a = near_identity(n)[0]
@@ -132,13 +132,13 @@ def test_large_members_in_any_units_are_solved():
         (batch.fixed_point, lambda x: x + 1, 1.0),
     ],
 )
-def test_a_residual_that_fades_far_away_is_no_success(solver, fun, x0, options):
+def test_a_residual_that_vanishes_far_away_is_no_success(solver, fun, x0, options):
     with np.errstate(all="ignore"):
         result = solver(fun, [x0], **options)
     assert not result.success[0]
 
 
-def test_a_faded_unknown_is_found_among_many():
+def test_a_saturated_unknown_is_found_among_many():
     def fun(x):
         terms = np.concatenate((np.exp(-x[:, :1]), x[:, 1:] - 1), axis=1)
         return terms + np.roll(terms, -1, 1) / 3
@@ -147,7 +147,7 @@ def test_a_faded_unknown_is_found_among_many():
         assert not batch.root(fun, np.zeros((1, 120))).success[0]
 
 
-def test_a_budget_that_ends_during_the_verdict_is_no_success():
+def test_a_budget_that_ends_during_the_test_is_no_success():
     whole = batch.root(lambda x: np.tanh(x) - 1, [17.0]).nfev
     for maxfev in range(max(whole - 25, 1), whole):
         assert not batch.root(lambda x: np.tanh(x) - 1, [17.0], maxfev=maxfev).success[0]
@@ -168,8 +168,8 @@ def test_a_noisy_map_is_soon_given_up():
     )
 
 
-def test_tangent_steps_do_not_lead_a_map_to_a_point_that_repels(monkeypatch):
-    monkeypatch.setattr("aaa_array._batch.schedule._QUICK_MAP", Pace(0, 1))
+def test_newton_steps_do_not_lead_a_map_to_a_point_that_repels(monkeypatch):
+    monkeypatch.setattr("aaa_array._batch.polyalgorithm._QUICK_MAP", Patience(0, 1))
     assert_allclose(
         batch.fixed_point(lambda u: u + u * (1 - u * u) / 50, np.full((1, 120), 1e-3)).x, 1, rtol=1e-5
     )
@@ -209,7 +209,7 @@ def test_unknowns_that_a_layer_sets_to_zero():
     assert_array_equal(result.x == 0, result.x @ w + u < 0)
 
 
-def test_a_map_ends_where_plain_iteration_does():
+def test_a_map_ends_where_picard_iteration_does():
     assert_allclose(
         batch.fixed_point(lambda x: np.tanh(2 * x), [0.01, -1e-4]).x, [0.957504, -0.957504], rtol=1e-6
     )

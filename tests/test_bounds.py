@@ -14,7 +14,7 @@ from .scaled_problems import RISING, mixing
 POSITIVE = (0, np.inf)
 
 
-def fenced(function, lower, upper, host=np.asarray):
+def confined(function, lower, upper, host=np.asarray):
     """It fails outside the bounds."""
 
     def checked(x, *args):
@@ -25,7 +25,7 @@ def fenced(function, lower, upper, host=np.asarray):
 
 
 def within(solver, function, x0, lower, upper, **options):
-    return solver(fenced(function, lower, upper), x0, bounds=(lower, upper), **options)
+    return solver(confined(function, lower, upper), x0, bounds=(lower, upper), **options)
 
 
 def circle(x):
@@ -41,7 +41,7 @@ def test_the_carrier_density_is_the_positive_root():
 @pytest.mark.parametrize("form", [lambda *sides: sides, Bounds, lambda *sides: np.array(sides)])
 def test_the_root_in_the_box_is_found_on_every_library(backend, form):
     lower, upper = np.array([1.5, 0]), np.array([3, 1.5])
-    fun = fenced(circle, lower, upper, backend.host)
+    fun = confined(circle, lower, upper, backend.host)
     result = root(fun, backend.array([3, 0.5]), bounds=form(lower, upper))
     assert result.success
     assert backend.host(result.x) == pytest.approx([2, 1])
@@ -50,13 +50,14 @@ def test_the_root_in_the_box_is_found_on_every_library(backend, form):
 def test_bounds_of_the_library_broadcast_to_a_grid_and_are_left_alone(backend):
     answer = np.linspace(0, 1, 60).reshape(20, 3) * [1, 2, 3]
     upper, target = backend.array([1.0, 2, 3]), backend.array(answer, "float32")
-    fun = fenced(lambda x: x**3 + x - target**3 - target, 0, [1, 2, 3], backend.host)
+    fun = confined(lambda x: x**3 + x - target**3 - target, 0, [1, 2, 3], backend.host)
     result = root(fun, backend.array(0 * answer, "float32"), bounds=(0, upper))
     assert result.success
     assert backend.host(result.x) == pytest.approx(answer, abs=1e-3)
     assert backend.host(upper).tolist() == [1, 2, 3]
 
 
+@pytest.mark.filterwarnings("ignore:With two unknowns")
 @given(st.integers(0, 10**9))
 @example(346)  # the pattern is given up in mid-run, and J loses its adjoint
 def test_no_call_leaves_the_bounds(seed):
@@ -80,8 +81,8 @@ def test_no_call_leaves_the_bounds(seed):
         {"memory": 2},
         {"M": 0.5},
         {"jac_sparsity": a},
-        {"jac": fenced(lambda x: a / units, lower, upper)},
-        {"jvp": fenced(lambda x, v: a @ (v / units), lower, upper)},
+        {"jac": confined(lambda x: a / units, lower, upper)},
+        {"jvp": confined(lambda x, v: a @ (v / units), lower, upper)},
     ][rng.integers(7)]
     with np.errstate(all="ignore"):
         if rng.random() < 0.5:
@@ -141,6 +142,31 @@ def test_a_bound_in_the_way_is_named(n, method):
 def test_a_bound_that_x_is_not_at_is_only_a_possible_cause():
     result = within(root, lambda x: x**2 + 1, 1.0, -2, 2)
     assert "If every root is outside the bounds" in result.message
+
+
+def test_nor_is_a_bound_blamed_for_a_minimum_beside_it():
+    result = within(root, lambda x: (x - 1e-3) ** 2 + 1, 5.0, 0, 9)
+    assert result.status is Status.STAGNATED
+    assert "in the way" not in result.message
+
+
+@pytest.mark.parametrize("form", [list, np.array])
+@pytest.mark.parametrize("n", [1, 3])
+def test_a_pair_for_each_unknown(form, n):
+    pairs = [(0, 1), (-np.inf, 1), (0, np.inf)] if form is np.array else [(0, 1), (None, 1), (0, None)]
+    result = root(lambda x: (x - 0.1) * (x - 1.5), np.full(n, 0.9), bounds=form(pairs[:n]))
+    assert result.success
+    assert result.x[:2] == pytest.approx(0.1)
+
+
+def test_two_pairs_keep_their_meaning_and_draw_a_warning_if_both_readings_fit():
+    def fun(v):
+        return [(v[0] - 0.1) * (v[0] - 1.5), v[1] - 300]
+
+    with pytest.warns(UserWarning, match="pair for each unknown") as caught:
+        assert root(fun, [0.9, 200], bounds=[(0, 1), (100, 1000)]).x == pytest.approx([1.5, 300])
+    assert caught[0].filename == __file__
+    assert root(fun, [0.9, 200], bounds=[(0, 0), (1, 1000)]).x == pytest.approx([0.1, 300])
 
 
 @pytest.mark.parametrize("n", [5, 1000])
@@ -223,7 +249,7 @@ def test_infinite_bounds_change_nothing():
         ({"bounds": (2, 3)}, "x0 is outside the bounds in 2 of 3"),
         ({"bounds": ([0, 0, 3], 2.5)}, "crossed or NaN for 1 of 3"),
         ({"bounds": (np.nan, 5)}, "crossed or NaN"),
-        ({"bounds": [(0, 5)] * 3}, "must be a pair"),
+        ({"bounds": [(0, 5)] * 4}, "must be a pair"),
         ({"bounds": 0}, "must be a pair"),
         ({"bounds": ([0, 0], 5)}, "fit the shape of x0"),
         ({"bounds": (0j, 5)}, "must be real"),

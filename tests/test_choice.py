@@ -177,7 +177,7 @@ def test_a_tolerance_below_the_precision_is_no_reason_to_move_on(built):
     assert ("precision" in result.message, built[-1], built.count("amg")) == (True, "amg", 1)
 
 
-def test_hidden_equations_are_weighed_before_it_moves_on(built):
+def test_hidden_equations_are_scaled_before_it_moves_on(built):
     weights = np.where(np.arange(8000) % 400 == 0, 1e9, 1.0)
     assert solve(cube(20) + sp.diags_array(weights - 1), weights - 1, M="auto").success
     assert not {"ilu", "lu"} & set(built)
@@ -192,7 +192,7 @@ def test_a_change_of_m_costs_a_nonlinear_run_no_jacobian(built):
     assert auto.njev <= named.njev + 1
 
 
-def test_a_useless_choice_costs_a_nonlinear_run_no_turn(built, monkeypatch):
+def test_a_useless_choice_costs_a_nonlinear_run_no_attempt(built, monkeypatch):
     monkeypatch.setattr(candidates, "multigrid", lambda space, *_: Scaling(space, 0.0))
     problem = gallery.bratu(250, 1.0)
     result = root(problem.fun, problem.x0, jac=problem.jac, M="auto", rtol=1e-6)

@@ -184,8 +184,13 @@ def test_sympys_numbers_and_object_arrays():
 
 
 def test_an_exception_at_a_trial_point_carries_the_result():
-    with pytest.raises(ValueError, match=r"math domain error|expected a positive") as caught:
-        root(lambda x: math.log(x) + 3, 5.0)
+    def fun(x):
+        if x < 0:
+            raise ValueError("negative")
+        return math.log(x) + 3
+
+    with pytest.raises(ValueError, match="negative") as caught:
+        root(fun, 5.0)
     assert caught.value.result.status is Status.STOPPED
     assert 0 < caught.value.result.x <= 5
     assert "return NaN" in caught.value.__notes__[0]

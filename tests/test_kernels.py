@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from aaa_array import Status, fixed_point, gallery, inverse, kernel_info, methods, root, solve
 from aaa_array._batch.algebra import Algebra, CompiledAlgebra
 from aaa_array._batch.layout import Layout
-from aaa_array._methods.secant.fading import CompiledFadingAnderson, FadingAnderson
+from aaa_array._methods.secant.regularised import CompiledAnderson, RegularisedAnderson
 from aaa_array._vectors import compiled
 from aaa_array._vectors.libraries import new_space
 from aaa_array._vectors.maps import Diagonal, compose
@@ -91,8 +91,8 @@ def test_the_product_equals_scipy(instructions, dtype, index):
     matrix, image = matrix_map(space, a), np.empty_like(v)
     assert matrix.fused.indices is a.indices
     assert_close(matrix.apply(v), a @ v, dtype)
-    weighed = compose(Diagonal(space, left), compose(matrix, Diagonal(space, right)))
-    space.kernels.product(image, n, v, 1, *weighed.fused.source())
+    scaled = compose(Diagonal(space, left), compose(matrix, Diagonal(space, right)))
+    space.kernels.product(image, n, v, 1, *scaled.fused.source())
     assert_close(image, left * (a @ (right * v)), dtype)
 
 
@@ -141,21 +141,18 @@ def test_both_paths_leave_a_repelling_point_alike(on_both_paths):
 
 
 @pytest.mark.parametrize("field", ["float64", "complex128"])
-def test_repelled_modes_equal_lapacks(field):
-    rng, found = np.random.default_rng(0), 0
+def test_the_regularised_fit_equals_lapacks(field):
+    rng = np.random.default_rng(0)
     for count in [1, 2, 3, 5, 8, 12] * 10:
         jacobian = np.diag(rng.uniform(-1, 2, count + 1)) + 0.1 * random_array(rng, (count + 1,) * 2, field)
         steps, g = random_array(rng, (count, count + 1), field), random_array(rng, count + 1, field)
         answers = []
-        for kind in (CompiledFadingAnderson, FadingAnderson):
+        for kind in (CompiledAnderson, RegularisedAnderson):
             rule = kind(methods.Anderson2(), space_of(100, field), count + 1, 12)
             for s in steps:
-                rule.learn(s, jacobian @ s, g)
-            image, towards = rule.apply(g), rule.repelled(g)
-            answers.append([image, 0 * g if towards is None else towards])
+                rule.observe(s, g + jacobian @ s, g)
+            answers.append(np.hstack(rule.step(g)))
         assert_allclose(*answers, atol=1e-7 * norm(answers[1]))
-        found += answers[1][1].any()
-    assert found > 20
 
 
 @pytest.mark.parametrize("kind", ["hermitian", "general"])

@@ -32,7 +32,7 @@ def test_every_method_library_and_dtype(backend, dtype, method):
 
 
 @pytest.mark.parametrize("n", [6, 60])
-def test_tangent_steps_on_every_library_and_dtype(backend, dtype, n):
+def test_newton_steps_on_every_library_and_dtype(backend, dtype, n):
     fun, solution = cubic_problem(backend, n, dtype)
     settings = methods.AAA(secant_steps=False)
     result = root(fun, backend.array(np.zeros(n), dtype), method=settings, memory=6)
@@ -150,7 +150,7 @@ def test_a_huge_equation_does_not_hide_one_with_no_root():
 
 
 @pytest.mark.parametrize("n", [1, 5, 1000])
-def test_fixed_point_goes_where_plain_iteration_does(n):
+def test_fixed_point_goes_where_picard_iteration_does(n):
     start = np.geomspace(0.001, 0.1, n)
     with np.errstate(invalid="ignore"):
         assert_allclose(fixed_point(np.sqrt, start).x, 1, rtol=1e-6)

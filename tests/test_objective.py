@@ -102,13 +102,13 @@ def test_the_way_down_from_a_saddle_is_never_given_up(options):
 
 
 @pytest.mark.parametrize("method", ["aaa", "aaa-random"])
-def test_plain_steps_need_no_leave(method):
+def test_picard_steps_are_never_refused(method):
     result = fixed_point(lambda x: x / 2 + 1, 0.0, objective=lambda x: np.nan, rtol=1e-6, method=method)
     assert result.success
     assert "left it not finite" in result.message
 
 
-def test_the_plain_step_is_the_maps_own_value_to_the_last_digit():
+def test_the_picard_step_is_the_maps_own_value_to_the_last_digit():
     """1 - (1 - 1e-30) is 0, which is outside."""
 
     def jump(x):
@@ -119,7 +119,7 @@ def test_the_plain_step_is_the_maps_own_value_to_the_last_digit():
     assert result.success
 
 
-def test_weights_that_must_add_up_to_one_still_get_a_verdict():
+def test_weights_that_must_add_up_to_one_still_are_tested():
     mixture = Mixture(0)
 
     def loss(x):
@@ -128,7 +128,7 @@ def test_weights_that_must_add_up_to_one_still_get_a_verdict():
     assert all(fixed_point(mixture.step, mixture.start(), objective=loss).success for _ in range(6))
 
 
-def test_a_slow_smooth_map_still_gets_tangent_steps():
+def test_a_slow_smooth_map_still_gets_newton_steps():
     a, b = gallery.poisson(40), np.random.default_rng(0).random(1600)
     problem = lambda x: x - (a @ x - b) / (2 * a[0, 0]), np.zeros(1600)
     result = fixed_point(*problem, objective=lambda x: x @ (a @ x) / 2 - b @ x)
@@ -136,7 +136,7 @@ def test_a_slow_smooth_map_still_gets_tangent_steps():
     assert result.nfev <= 1.5 * fixed_point(*problem).nfev
 
 
-def test_a_start_outside_the_objectives_domain_is_left_by_a_plain_step():
+def test_a_start_outside_the_objectives_domain_is_left_by_a_picard_step():
     result = fixed_point(
         lambda x: abs(x) / 2 + 1, -1.0, objective=lambda x: (x - 2) ** 2 if x > 0 else np.inf
     )

@@ -103,7 +103,7 @@ def test_each_branch_of_anderson_safe(constants):
     assert not np.allclose(ours, list(islice(dense.anderson_safe(problem.fun, problem.x0), 30)), atol=1e-6)
 
 
-def test_damping_scales_the_plain_step():
+def test_damping_scales_the_picard_step():
     ours = iterates(fixed_point, np.cos, np.ones(1), method=methods.Picard(damping=0.5), maxiter=5)
     assert_allclose(ours, list(islice(dense.picard(lambda x: x - np.cos(x), np.ones(1), np.eye(1) / 2), 5)))
 

@@ -158,7 +158,7 @@ FAULT_RUNS = [(method, 2, {}) for method in METHODS] + [
 @pytest.mark.parametrize(("method", "side", "options"), FAULT_RUNS)
 @pytest.mark.parametrize("linear", [False, True])
 @pytest.mark.parametrize(
-    "fault", [np.nan, np.inf, ZeroDivisionError(), StopIteration(), NotImplementedError()]
+    "fault", [np.nan, np.inf, ZeroDivisionError(), KeyError(), StopIteration(), NotImplementedError()]
 )
 def test_a_fault_at_each_evaluation_in_turn(method, side, options, linear, fault):
     problem, b = gallery.bratu(side, 3.0), np.arange(1.0, side**2 + 1)
@@ -173,7 +173,8 @@ def test_a_fault_at_each_evaluation_in_turn(method, side, options, linear, fault
     counting = Counting(function)
     run(counting)
     for at in [*range(min(counting.calls, 24)), *range(24, min(counting.calls, 120), 7)]:
-        if isinstance(fault, Exception):
+        counts_as_nan = isinstance(fault, ArithmeticError) and at and not linear
+        if isinstance(fault, Exception) and not counts_as_nan:
             with pytest.raises(type(fault)) as caught:
                 run(with_fault(function, at, fault))
             assert caught.value is fault

@@ -47,11 +47,11 @@ class Algebra:
         step = share * full - ((1 - share) * corner) * (down * units * widths)
         return step, xp.minimum(length, radius), (1 - share) * layout.norm(g - corner * image)
 
-    def update(self, inverse: Array, slopes: Array, s: Array, y: Array, is_sound: Array) -> Array:
+    def update(self, inverse: Array, slopes: Array, s: Array, y: Array, is_usable: Array) -> Array:
         """Broyden's good update, C += (s - C y) t^T C / (t^T C y) with t = slopes^2 s, in place."""
         layout, test = self.layout, s * slopes * slopes
         image = layout.combine(inverse, layout.as_weights(y))
-        error = layout.finite((s - image) * (layout.number(is_sound) / layout.dot(test, image)))
+        error = layout.finite((s - image) * (layout.number(is_usable) / layout.dot(test, image)))
         inverse += error * layout.finite(layout.dots(inverse, test))
         return inverse
 
@@ -61,7 +61,7 @@ class CompiledAlgebra(Algebra):
 
     def invert(self, changes: Array, widths: Array) -> Array:
         space, inverse = self.layout.space, np.empty_like(changes)
-        space.kernels.invert(widths, _rows(changes), _rows(inverse), space.loose, LEAST_NEW * space.eps)
+        space.kernels.invert(widths, _rows(changes), _rows(inverse), space.eps_1_4, LEAST_NEW * space.eps)
         return inverse
 
     def dogleg(
@@ -71,8 +71,8 @@ class CompiledAlgebra(Algebra):
         self.layout.space.kernels.dogleg(widths, _rows(changes), _rows(inverse), slopes, g, radius, *found)
         return found
 
-    def update(self, inverse: Array, slopes: Array, s: Array, y: Array, is_sound: Array) -> Array:
-        self.layout.space.kernels.broyden(slopes, _rows(inverse), s, y, self.layout.number(is_sound))
+    def update(self, inverse: Array, slopes: Array, s: Array, y: Array, is_usable: Array) -> Array:
+        self.layout.space.kernels.broyden(slopes, _rows(inverse), s, y, self.layout.number(is_usable))
         return inverse
 
 

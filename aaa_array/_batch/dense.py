@@ -1,21 +1,22 @@
-"""Dense steps for small members: J by differences, Powell's dogleg, and Broyden's update between two Js."""
+"""Powell's hybrid method for small members: J by differences, the dogleg, and Broyden's update."""
 
 import math
 
-from .._problem.gate import REACH, RESIZE, RESIZES, STRAIGHT
+from .._methods.default.dense import POOR, WILD
+from .._problem.differences import NONLINEARITY, WIDENING, WIDENINGS
 from .._vectors.arrays import Array
 from .algebra import algebra_for
-from .stage import Stage
+from .method import BatchMethod
 
-# An equation gets a weight only if its terms are this many times below the largest. To even out them all
+# An equation is scaled only if its terms are this many times below the largest. To even out them all
 # ends at more local minima.
 _UNEVEN = 30.0
 
 
-class DenseStage(Stage):
+class Dogleg(BatchMethod):
     """A new J follows every n + 1 trials. As in MINPACK, each unknown is measured by its steepest column."""
 
-    is_bold = False
+    takes_full_steps = False
     accuracy = 1e-10  # about one more trial, which leaves the residuals that `fsolve` would
     inverse: Array = None
     typical: Array  # the least size of each unknown
@@ -24,9 +25,14 @@ class DenseStage(Stage):
     earned: Array  # the radius after the first trial with the last J
     _uneven = _UNEVEN
 
-    def weigh(self, is_own: bool) -> None:
+    def rescale(self, is_own: bool) -> None:
         """J will tell the sizes of the terms."""
         self._uneven = 1.0
+
+    @property
+    def _width(self) -> float:
+        """Of a difference, relative to x. The usual one would reach across a multiple root."""
+        return self.space.eps_3_4 if self.aims.repeats > 1 else self.space.sqrt_eps
 
     def advance(self) -> None:
         self._algebra = algebra_for(self.layout)
@@ -42,9 +48,9 @@ class DenseStage(Stage):
             self._turn_back(changes := self._differences())
         changes = layout.finite(self._first_differences() if is_first else changes)
         if is_first:
-            terms = xp.sum(xp.abs(changes), axis=0) / math.sqrt(self.space.eps) + xp.abs(self.f)
+            terms = xp.sum(xp.abs(changes), axis=0) / self._width + xp.abs(self.f)
             peak = layout.peak(terms)
-            self.reweigh(1 / xp.minimum(self._uneven * terms + peak * layout.number(terms == 0), peak))
+            self.scale_rows(1 / xp.minimum(self._uneven * terms + peak * layout.number(terms == 0), peak))
         changes *= self.rows
         self.changes, self.inverse = changes, self._algebra.invert(changes, self.widths)
         slopes = layout.finite(layout.as_vector(layout.norm(changes)) / xp.abs(self.widths))
@@ -70,22 +76,22 @@ class DenseStage(Stage):
         """They are taken again while some leave the domain, are lost in rounding or, at x = 0, rival F."""
         layout, xp, sizes, f = self.layout, self.xp, self.problem.sizes(self.x), self.xp.abs(self.f)
         self.typical = layout.at_most(sizes + layout.number(sizes == 0), 1.0)
-        self.sides = xp.full_like(self.merit, math.sqrt(self.space.eps))
-        for resizes in range(RESIZES + 1):
+        self.sides = xp.full_like(self.merit, self._width)
+        for resizes in range(WIDENINGS + 1):
             moved = xp.abs(changes := self._differences())
-            is_lost = self.active & layout.as_vector(layout.all(moved <= self.space.tight * f))
+            is_lost = self.active & layout.as_vector(layout.all(moved <= self.space.eps_3_4 * f))
             is_wide = self.active & (sizes == 0) & ~is_lost
             if layout.anyone(is_wide):
-                is_slight = (moved > 0) & (moved < STRAIGHT * f)
+                is_slight = (moved > 0) & (moved < NONLINEARITY * f)
                 is_wide &= layout.as_vector(layout.any((f > 0) & (moved != 0)) & ~layout.any(is_slight))
             is_outside = self._turn_back(changes)
-            if resizes == RESIZES or not layout.anyone(is_lost | is_wide | is_outside):
+            if resizes == WIDENINGS or not layout.anyone(is_lost | is_wide | is_outside):
                 break
             # A tiny unknown that F does not feel tells nothing of its scale.
             wider = xp.maximum(
-                RESIZE * xp.maximum(self.typical, sizes), layout.number(sizes > 0) * min(resizes, 1)
+                WIDENING * xp.maximum(self.typical, sizes), layout.number(sizes > 0) * min(resizes, 1)
             )
-            narrower = layout.where(is_wide, self.typical / RESIZE, self.typical)
+            narrower = layout.where(is_wide, self.typical / WIDENING, self.typical)
             self.typical = layout.where(is_lost, wider, narrower)
         return changes
 
@@ -104,22 +110,22 @@ class DenseStage(Stage):
             self.changes, self.inverse, self.widths, self.slopes, self.g, self.radius
         )
         f, g, merit = self.attempt(step)
-        gain, promise, is_sound = self.merit - merit, self.merit - left, merit < REACH * self.merit
-        moves, is_poor = gain > 0, gain < STRAIGHT * promise
-        if self.is_bold and not age:
+        gain, prediction, is_usable = self.merit - merit, self.merit - left, merit < WILD * self.merit
+        moves, is_poor = gain > 0, gain < POOR * prediction
+        if self.takes_full_steps and not age:
             moves, is_poor = merit < math.inf, merit == math.inf
-        self.radius = xp.maximum(self.radius, 2 * length * layout.number(gain > promise / 2))
+        self.radius = xp.maximum(self.radius, 2 * length * layout.number(gain > prediction / 2))
         if layout.anyone(is_poor):
-            shorter = layout.where(is_sound, 0.5, layout.at_least(xp.sqrt(self.merit / merit), 1 / REACH))
+            shorter = layout.where(is_usable, 0.5, layout.at_least(xp.sqrt(self.merit / merit), 1 / WILD))
             self.radius = layout.where(is_poor, length * shorter, self.radius)
         if not age:
             self.earned = self.radius
         if age < layout.n:
-            self.inverse = algebra.update(self.inverse, self.slopes, step, g - self.g, is_sound | moves)
+            self.inverse = algebra.update(self.inverse, self.slopes, step, g - self.g, is_usable | moves)
         self.move(moves, step, f, g, merit)
 
 
-class BoldStage(DenseStage):
-    """The step after each new J is taken even if it goes uphill, which may leave a hollow in |F|."""
+class FullStepDogleg(Dogleg):
+    """The step after each new J is taken even if it goes uphill, which may leave a local minimum of |F|."""
 
-    is_bold = True
+    takes_full_steps = True

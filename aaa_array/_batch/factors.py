@@ -16,7 +16,7 @@ def add_pair(layout: Layout, u: Array, q: Array, count: int, s: Array, y: Array)
     used = size if space.compiles_shapes else min(count, size)
     whole = length = layout.norm(y)
     for attempt in range(2 if count else 0):  # Gram-Schmidt: twice is enough
-        needs = length < space.loose * whole
+        needs = length < space.eps_1_4 * whole
         if attempt and not layout.anyone(needs):
             break
         weights = layout.dots(q[:used, ...], y)

@@ -1,11 +1,12 @@
 """Arithmetic for each member of a batch, on whichever order of axes keeps the inner loops long."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from .._vectors.arrays import Array, Host
-from .._vectors.space import Space
+from .._vectors.space import Space, uneven_signs
 
 # Up to this many unknowns, the members run along the last axis. The kernels take no more.
 _SHORT = 16
@@ -15,6 +16,7 @@ class Layout:
     """A vector has two axes, and a number has the same with length 1 for the unknowns, so both broadcast.
 
     A block is a stack of vectors, and its weights a stack of numbers. All are real.
+    It has the reductions of the termination test's `Members`.
     """
 
     def __init__(self, space: Space, n: int) -> None:
@@ -30,6 +32,9 @@ class Layout:
     def constant(self, values: Host) -> Array:
         """The same vector for every member."""
         return self.space.upload(values[None, :] if self.axis == -1 else values[:, None])
+
+    def signs(self, rng: np.random.Generator) -> Array:
+        return self.constant(uneven_signs(rng, self.n))
 
     def unit(self, index: int) -> Array:
         return self.constant(np.arange(self.n) == index)
@@ -50,8 +55,16 @@ class Layout:
 
     # Entry by entry
 
-    def where(self, mask: Array, a: Array | float, b: Array | float) -> Array:
-        return self.xp.where(mask, a, b)
+    def where(self, mask: Array | bool, a: Array | float, b: Array | float) -> Array:
+        if isinstance(mask, bool):
+            return a if mask else b
+        return self.xp.where(mask, self._scalar(a) if isinstance(a, float) and isinstance(b, float) else a, b)
+
+    def quotient(self, a: Array, b: Array) -> Array:
+        return a / b
+
+    def log(self, a: Array) -> Array:
+        return self.xp.log(a)
 
     def number(self, mask: Array) -> Array:
         """1 or 0. To multiply by it is quicker than to choose, for what is finite."""
@@ -96,10 +109,10 @@ class Layout:
     def count(self, mask: Array) -> Array:
         return self.xp.sum(self.number(mask), axis=self.axis, keepdims=True)
 
-    def ranks(self, mask: Array) -> Array:
-        """1, 2, ... in the places of the mask, and 0 in the others."""
+    def one_by_one(self, mask: Array) -> Iterator[Array]:
         ones = self.xp.astype(mask, self.xp.int32)
-        return ones * self.xp.cumulative_sum(ones, axis=self.axis, dtype=self.xp.int32)
+        ranks = ones * self.xp.cumulative_sum(ones, axis=self.axis, dtype=self.xp.int32)
+        return (ranks == rank for rank in range(1, self.n + 1))
 
     def positive(self, sizes: Array) -> Array:
         """Sizes that can be divided by: the largest, or 1, stands in for those that are 0."""
@@ -127,8 +140,8 @@ class Layout:
         xp, mask = self.xp, self.xp.reshape(mask, (-1,))
         return xp.argsort(xp.astype(~mask, xp.int8), stable=True)[: self.space.count(mask)]
 
-    def anyone(self, mask: Array) -> bool:
-        return bool(self.xp.any(mask))
+    def anyone(self, mask: Array | bool) -> bool:
+        return mask if isinstance(mask, bool) else bool(self.xp.any(mask))
 
     def everyone(self, mask: Array) -> bool:
         return bool(self.xp.all(mask))

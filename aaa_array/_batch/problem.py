@@ -5,6 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from .._problem.operators import Caller
+from .._problem.point import Point
+from .._termination.subject import Subject
 from .._vectors.arrays import Array, is_complex, unmasked
 from .._vectors.space import Space
 from .layout import Layout
@@ -128,3 +130,29 @@ class Group:
             value = problem.rows_at(layout.space.replaced(problem.resting, self.index, rows, -2))
             value = layout.space.picked(value, self.index, -2)
         return x - layout.from_rows(value) if problem.is_map else layout.from_rows(value)
+
+
+class GroupSubject(Subject):
+    """The members of a group share each evaluation. `unprobed` are those that maxfev left without one."""
+
+    def __init__(self, group: Group, target: Array) -> None:
+        self._group, self._problem, self.members = group, group.problem, group.layout
+        x0, f0, first, self.target = map(
+            group.pick, (self._problem.x0, self._problem.f0, self._problem.first, target)
+        )
+        self.start, self.is_map, self.unprobed = Point(x0, f0, first, first), self._problem.is_map, first < 0
+
+    def sizes(self, v: Array) -> Array:
+        return self._problem.sizes(v)
+
+    def _residual(self, x: Array, flags: Array) -> Array:
+        if self._problem.is_spent:
+            self.unprobed = self.unprobed | flags
+        return self._group.evaluate(x)
+
+    def evaluate(self, x: Array, flags: Array) -> Point:
+        norm = self.members.safe_norm(f := self._residual(x, flags))
+        return Point(x, f, norm, norm)
+
+    def change(self, point: Point, shift: Array, flags: Array) -> Array:
+        return self._residual(self._group.moved(point.x, shift, flags), flags) - point.f

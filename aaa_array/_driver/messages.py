@@ -4,7 +4,8 @@ from .._preconditioners.preconditioner import Preconditioner
 from .._problem.objective import CONTRADICTED
 from .._problem.system import LinearSystem, System
 from .._vectors.maps import is_identity
-from .verdict import Ending
+from .ending import Ending
+from .result import Status
 
 # A run is slow above this many evaluations and products, if it is too large for all of J to be held.
 _SLOW, _LARGE = 500, 800
@@ -15,7 +16,7 @@ _WRONG_DERIVATIVE = (
 _MISSES_ENTRIES = (
     "jac_sparsity misses entries of the Jacobian, so its products came from differences instead."
 )
-_NONE_INSIDE = "If every root is outside the bounds, a bound is in the way."
+_NONE_INSIDE = "No bound was seen to hinder the steps. If every root is outside the bounds, widen them."
 
 
 def _on_m(ending: Ending, system: System, preconditioner: Preconditioner) -> str:
@@ -41,8 +42,10 @@ def explain(
     if is_derivative_wrong:
         return _WRONG_DERIVATIVE if ending is Ending.STALLED else f"{ending.message} {_WRONG_DERIVATIVE}"
     parts = [ending.message, _on_m(ending, system, preconditioner) if preconditioner else ""]
-    if system.equations.box and ending is Ending.STALLED:
+    if system.box and ending is Ending.STALLED:
         parts.append(_NONE_INSIDE)
+    if system.domain_error and ending.status is not Status.CONVERGED:
+        parts.append(f"At some trial points the function raised {system.domain_error}, which counted as NaN.")
     if system.objective and system.objective.is_contradicted:
         parts.append(CONTRADICTED)
     if system.sparsity and system.sparsity.misses_entries:

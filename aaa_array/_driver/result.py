@@ -39,7 +39,8 @@ class Result:
     x : array
         The solution, like `x0` or `b`. On failure, the point of least residual seen.
     success : bool
-        Whether the residual evaluated at `x` met the tolerance.
+        Whether the residual evaluated at `x` met the tolerance, or with none given is at the level of
+        rounding.
     status : Status
     message : str
         The cause, and what to try.

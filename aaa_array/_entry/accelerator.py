@@ -8,7 +8,7 @@ from typing import Any
 from .. import methods
 from .._methods.secant.iteration import SecantIteration, start_iteration
 from .._methods.secant.model import SecantModel
-from .._problem.fence import Fence
+from .._problem.feasible import FeasibleSet
 from .._problem.objective import CONTRADICTED, Objective
 from .._problem.operators import Caller
 from .._problem.point import Point
@@ -36,7 +36,7 @@ class Accelerator:
     safeguard : bool
         Whether a step that raises ``|g(x) - x|`` too far, or makes it NaN, is taken back and shortened.
     objective : callable, optional
-        ``objective(x)``, a number that plain steps never raise. Where the accelerated step would raise it
+        ``objective(x)``, a number that Picard steps never raise. Where the accelerated step would raise it
         or make it NaN, `step` returns `gx` instead.
     comm : mpi4py communicator, optional
         Each rank passes and gets its own slice.
@@ -107,8 +107,10 @@ class Accelerator:
         if iteration is None:
             if point.norm == math.inf:
                 raise ValueError("x and gx must be finite at the first step")
-            fence = Fence(None, self._guard) if self._guard else None
-            iteration = self._iteration = start_iteration(model, point, self._options.safeguard, True, fence)
+            feasible = FeasibleSet(None, self._guard) if self._guard else None
+            iteration = self._iteration = start_iteration(
+                model, point, self._options.safeguard, True, feasible
+            )
         else:
             iteration.receive(point, is_proposed=False)
         if self._guard is None:

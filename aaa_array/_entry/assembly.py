@@ -1,22 +1,26 @@
 """From checked options to a method that the driver can run."""
 
-from collections.abc import Callable
+from functools import partial
 
 from .. import methods
-from .._driver.run import Run
+from .._driver.method import Method
+from .._driver.run import MethodMaker, Task
 from .._factors.handed_on import shallow
 from .._factors.memory import rows_needed
-from .._methods.default.schedule import Schedule, as_published
+from .._methods.default.polyalgorithm import Polyalgorithm
+from .._methods.default.setting import Setting
 from .._methods.linear.method import LinearMethod
-from .._methods.linear.pace import Pace
+from .._methods.linear.recycling import Recycler
+from .._methods.linear.variants import Variants
 from .._methods.published.paper import DENSE_LIMIT, PaperMethod, require_dense
-from .._methods.published.rivals import run_secant
+from .._methods.published.rivals import SecantMethod
+from .._methods.published.unguarded import Unguarded
 from .._methods.secant import model as secant_model
 from .._preconditioners.factorised import inverted
 from .._preconditioners.preconditioner import Preconditioner
 from .._problem.derivatives import jacobian_at
 from .._problem.operators import Caller, Shape, as_map, own_map
-from .._vectors.maps import Map, Scaling
+from .._vectors.maps import Map, Scaling, is_identity
 from .._vectors.matrices import matrix_map
 from .._vectors.rows import require_room
 from .._vectors.space import Space
@@ -83,19 +87,19 @@ def given_preconditioner(
     return Preconditioner(inverse, start_model=start)
 
 
-def _finish_preconditioner(options: Options, given: Preconditioner, run: Run) -> Preconditioner:
+def _finish_preconditioner(options: Options, given: Preconditioner, task: Task) -> Preconditioner:
     """Bring it into the run's space, and form B0 = J(x0) if asked. A singular J(x0) leaves B0 = I."""
-    system = run.system
+    system, space = task.differences.system, task.problem.space
     if isinstance(options.B0, str) and given.start_model is None:
-        start: Map = jacobian_at(run.gate, run.start).stand_in()
+        start: Map = jacobian_at(task.differences, task.problem.start).stand_in()
         if not start.entries:
-            require_dense(run.space.total, 'B0="jacobian" needs the entries of J')
-            start = matrix_map(run.space, start.to_dense())
+            require_dense(space.total, 'B0="jacobian" needs the entries of J')
+            start = matrix_map(space, start.to_dense())
         elif start.entries == "dense":  # jac may reuse its buffer
-            start = matrix_map(run.space, run.space.copy(start.to_dense()))
+            start = matrix_map(space, space.copy(start.to_dense()))
         if inverse := inverted(start):
             return Preconditioner(inverse, start_model=start)
-    if system.space is system.user_space:
+    if space is system.user_space:
         return given
     start_model = given.start_model and system.inward(given.start_model)
     return Preconditioner(
@@ -103,44 +107,47 @@ def _finish_preconditioner(options: Options, given: Preconditioner, run: Run) ->
     )
 
 
-def nonlinear_method(options: Options, given: Preconditioner) -> Callable[[Run], None]:
-    def method(run: Run) -> None:
-        settings, n, guarded = options.method, run.space.total, options.safeguard
-        preconditioner, limit = _finish_preconditioner(options, given, run), memory_limit(options, n)
-        run.preconditioner = preconditioner
-        if isinstance(settings, methods.AAA) and guarded:
-            Schedule(run, preconditioner, limit, settings.secant_steps).solve()
-        elif isinstance(settings, methods.AAA):
-            as_published(run, preconditioner, limit)
-        elif isinstance(settings, methods.AAAGreedy | methods.AAARandom):
-            PaperMethod(settings, preconditioner, limit, guarded)(run)
-        else:
-            run_secant(run, settings, preconditioner, limit, guarded)
+def nonlinear_method(options: Options, given: Preconditioner) -> MethodMaker:
+    def make(task: Task) -> tuple[Method, Preconditioner]:
+        settings, problem, guarded, n = (
+            options.method,
+            task.problem,
+            options.safeguard,
+            task.problem.space.total,
+        )
+        m, limit = _finish_preconditioner(options, given, task), memory_limit(options, n)
+        if isinstance(settings, methods.AAAGreedy | methods.AAARandom):
+            return PaperMethod(task, settings, m, limit, guarded), m
+        if not isinstance(settings, methods.AAA):
+            return SecantMethod(task, settings, m, limit, guarded), m
+        attracts = guarded and problem.is_map and is_identity(m.current) and m.name is None
+        is_free = guarded and options.memory is None
+        setting = Setting(
+            problem, task.differences, m, task.controls.rng, n, task.target, limit, is_free, attracts
+        )
+        return Polyalgorithm(setting, settings.secant_steps, task.bounds) if guarded else Unguarded(
+            setting
+        ), m
 
-    return method
+    return make
 
 
-def linear_method(options: Options, given: Preconditioner, is_reused: bool) -> Callable[[Run], None]:
-    """A method for one matrix. The default one keeps what it has learnt between runs."""
+def linear_method(options: Options, given: Preconditioner, is_reused: bool) -> MethodMaker:
+    """A method for one matrix. The default one keeps M, and what it has learnt, between runs."""
     if not isinstance(options.method, methods.AAA):
         return nonlinear_method(options, given)
-    kept: list[LinearMethod] = []
+    kept: list[tuple[Preconditioner, Recycler]] = []
 
-    def make_pace(run: Run, carries: bool) -> Pace:
-        """Only the full memory carries modes to the next right-hand side, which saves dear products."""
-        is_free = options.memory is None and options.safeguard
-        return Pace(is_free and not (carries and run.space.total <= _WHOLE_SIZE), carries, run.rng)
-
-    def method(run: Run) -> None:
-        n = run.space.total
+    def make(task: Task) -> tuple[Method, Preconditioner]:
+        n = task.problem.space.total
         if not kept:
-            preconditioner = _finish_preconditioner(options, given, run)
             kept.append(
-                LinearMethod(
-                    preconditioner, memory_limit(options, n), make_pace, options.safeguard, is_reused
-                )
+                (_finish_preconditioner(options, given, task), Recycler(memory_limit(options, n), is_reused))
             )
-        run.preconditioner = kept[0].preconditioner
-        kept[0](run)
+        m, recycler = kept[0]
+        # Only the full memory carries modes to the next right-hand side, which saves dear products.
+        is_free = options.memory is None and options.safeguard and not (recycler.carries and n <= _WHOLE_SIZE)
+        new_variants = partial(Variants, is_free, recycler.carries, task.controls.rng)
+        return LinearMethod(task, m, recycler, new_variants, options.safeguard), m
 
-    return method
+    return make

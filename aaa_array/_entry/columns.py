@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._driver.examiner import componentwise_allowance, residual_target
 from .._driver.result import Result, Status
 from .._preconditioners.csr import refilled
 from .._preconditioners.factorised import Factorised
+from .._termination.accuracy import backward_tolerance
+from .._termination.tolerance import residual_target
 from .._vectors.arrays import Array, Host
 from .._vectors.matrices import host_csr
 from .._vectors.space import Space
@@ -37,7 +38,7 @@ def _through_factors(
 ) -> tuple[Host, Result]:
     """Which columns the factors alone solve, and the result of those. `like` is that of an earlier column."""
     space, options, matrix = solver.space, solver.options, host_csr(solver.matrix)
-    is_strict = options.rtol is None and options.atol is None
+    is_default = options.rtol is None and options.atol is None
     moduli, b, passes = refilled(matrix, np.abs(matrix.data)), space.to_host(b), 0
     x, fun, count = np.empty(b.shape, factors.dtype), np.empty(b.shape, factors.dtype), b.shape[1]
     norms, is_met, width = np.empty((count, 2)), np.empty(count, bool), max(_BLOCK_ENTRIES // space.size, 8)
@@ -51,10 +52,12 @@ def _through_factors(
             residuals -= given
             left, passes = _lengths(residuals), passes + len(sizes)
             is_met[some] = (left <= residual_target(space, options.rtol, options.atol, sizes)) & (sizes >= 0)
-            if is_strict:
+            if is_default:
                 terms = moduli @ np.abs(found)
                 terms += np.abs(given)
-                is_met[some] &= (np.abs(residuals) <= componentwise_allowance(space, terms)).all(axis=0)
+                is_met[some] &= (np.abs(residuals) <= backward_tolerance(space, is_linear=True) * terms).all(
+                    axis=0
+                )
             if is_met[some].all():
                 break
         x[:, some], fun[:, some], norms[some, 0], norms[some, 1] = found, residuals, sizes, left
@@ -101,23 +104,30 @@ def solve_columns(solver: "LinearSolver", b: Array, x0: Array | None) -> Result:
     return merged
 
 
-def _merged(results: list[Result], order: list[int], space: Space) -> Result:
-    verdict, xp = next((result for result in results if not result.success), results[-1]), space.xp
+def in_sequence(results: list[Result], like: Result) -> Result:
+    """One result, with the work of all."""
     totals: dict[str, Any] = {
         name: sum(getattr(r, name) for r in results) for name in ("nit", "nfev", "njev", "njvp", "nvjp")
     }
+    steps = dict(sum((Counter(result.steps) for result in results), Counter[str]()))
+    return dataclasses.replace(
+        like, history=np.concatenate([r.history for r in results]), steps=steps, **totals
+    )
+
+
+def _merged(results: list[Result], order: list[int], space: Space) -> Result:
+    worst, xp = next((result for result in results if not result.success), results[-1]), space.xp
+    arrays: dict[str, Any] = {}
     with space.working():
         for name in ("x", "fun"):
             parts = [space.cast(space.take_in(getattr(result, name), name)) for result in results]
             whole = xp.concat([part[:, None] if part.ndim == 1 else part for part in parts], axis=1)
             if order != sorted(order):
                 whole = xp.take(whole, space.own(np.argsort(order)), axis=1)
-            totals[name] = space.hand_over(whole)
+            arrays[name] = space.hand_over(whole)
     return dataclasses.replace(
-        verdict,
+        in_sequence(results, worst),
         residual_norm=math.hypot(*(result.residual_norm for result in results)),
-        history=np.concatenate([result.history for result in results]),
-        steps=dict(sum((Counter(result.steps) for result in results), Counter[str]())),
-        inverse_jacobian=next((r for r in reversed(results) if r.nit), verdict).inverse_jacobian,
-        **totals,
+        inverse_jacobian=next((r for r in reversed(results) if r.nit), worst).inverse_jacobian,
+        **arrays,
     )

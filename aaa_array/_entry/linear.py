@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._driver.result import Result
+from .._driver.ending import Ending
+from .._driver.result import Result, Status
 from .._driver.run import Run
 from .._preconditioners.factorised import Factorised
 from .._preconditioners.preconditioner import Preconditioner
@@ -21,7 +22,7 @@ from .._vectors.maps import Adjoint, Scaling, is_identity
 from .._vectors.matrices import check_structure
 from .._vectors.space import NeedsComplex, Space
 from .assembly import check_feasible, given_preconditioner, linear_method
-from .columns import solve_columns
+from .columns import in_sequence, solve_columns
 from .export import export
 from .options import Callback, Options, Seed, Settings, check_flag, names_tolerances, space_of
 
@@ -29,6 +30,14 @@ _TWO_READINGS = (
     "b has two axes and A is a function, so each column of b is taken as a system of its own. If b is one "
     "system on a grid, such as an image, pass grid=True. If its columns are separate, pass grid=False."
 )
+
+
+def has_double(a: Any, space: Space) -> bool:
+    return isinstance(a, list | tuple) or space.is_wide(getattr(a, "dtype", np.dtype("f")))
+
+
+def in_double(v: Array, space: Space) -> Array:
+    return space.xp.astype(v, space.xp.complex128 if is_complex(v.dtype) else space.xp.float64)
 
 
 class LinearSolver:
@@ -53,6 +62,7 @@ class LinearSolver:
     def _prepare(self, space: Space) -> None:
         options = self.options
         check_feasible(options, space)
+        self._double: LinearSolver | None = None
         self.space, self.matrix = space, as_map(self._a, space, "A", self._call, self._grid)
         is_named = isinstance(options.B0, str) or (isinstance(options.M, str) and options.M != "auto")
         if is_named and space.any_rank(not self.matrix.entries):
@@ -64,7 +74,7 @@ class LinearSolver:
     def adjoint(self) -> "LinearSolver":
         """A solver for A^H, with the adjoint of M."""
         other, given = copy.copy(self), self.preconditioner
-        other.matrix = Adjoint(self.matrix)
+        other.matrix, other._double = Adjoint(self.matrix), None
         if given.name:
             preconditioner = Preconditioner(
                 Scaling(self.space), given.name, None, given.solves, given.is_watched
@@ -79,6 +89,7 @@ class LinearSolver:
         """The kernels hold the arrays that A had, and the user may have given it new ones since."""
         if not self.space.any_rank(not (self.matrix.fused and self._a.format in ("csr", "csc"))):
             self.matrix = as_map(self._a, self.space, "A", self._call)
+        self._double = None
 
     @property
     def complete_factors(self) -> Factorised | None:
@@ -94,10 +105,47 @@ class LinearSolver:
         counts = Counts()
         with self.space.working():
             try:
-                return self._run(b, x0, shape, counts)
+                result = self._run(b, x0, shape, counts)
             except NeedsComplex:
                 self._prepare(self.space.retyped(complex_=True))
-            return self._run(b, x0, shape, counts)
+                result = self._run(b, x0, shape, counts)
+        return self._in_double(result, b, shape) if result.status is Status.STAGNATED else result
+
+    def _in_double(self, failed: Result, b: Array, shape: tuple[int, ...]) -> Result:
+        """With A in double precision and b in single, the right x may have a larger residual than 0 has.
+
+        Then it is found in double, and rounded. The user's own M and callback expect single precision.
+        """
+        space, options = self.space, self.options
+        is_free = options.rtol is options.atol is options.B0 is options.callback is None
+        is_free = is_free and isinstance(options.M, str | None) and self._grid is None
+        if space.any_rank(
+            not (is_free and space.is_single and self.matrix.entries and has_double(self._a, space))
+        ):
+            return failed
+        with space.working():
+            b = space.adopt(b, "b")
+            wide = space.hand_over(in_double(b, space))
+        if self._double is None:
+            self._double = LinearSolver(self._a, space_of(wide, "b", space.comm)[1], options, self._solves)
+            self._double = self._double.adjoint() if isinstance(self.matrix, Adjoint) else self._double
+        found = self._double.solve(wide, None, shape)
+        if not found.success:
+            return failed
+        with space.working():
+            system = LinearSystem(self.matrix, b, shape, self._call, Counts())
+            end = system.evaluate(space.adopt(found.x, "x"))
+            if end.norm == math.inf:
+                return failed
+            return dataclasses.replace(
+                in_sequence([failed, found], found),
+                x=system.to_user(end.x),
+                fun=system.to_user(end.f),
+                residual_norm=end.norm,
+                nfev=failed.nfev + found.nfev + 1,
+                message=Ending.ROUNDED.message,
+                inverse_jacobian=failed.inverse_jacobian,
+            )
 
     def _run(self, b: Array, x0: Array | None, shape: tuple[int, ...], counts: Counts) -> Result:
         space = self.space
@@ -155,8 +203,8 @@ def solve(
         or "lu".
     rtol, atol : float, optional
         Success means an evaluated ``|A x - b| <= max(atol, rtol * |b|)``. If one is given the other is 0.
-        If neither is, `rtol` is sqrt(eps), and with `A` as a matrix each equation must also hold on its own
-        scale.
+        If neither is, x must be accurate or as good as the precision allows, and each equation hold on its
+        own scale.
     maxiter : int, optional
         A bound on the updates; ``1000 + 20 n`` by default.
     safeguard : bool

@@ -11,18 +11,29 @@ from .. import methods
 from .._driver.result import Result
 from .._driver.run import Run
 from .._methods.published.paper import require_dense
-from .._problem.box import COMPLEX_UNKNOWNS, read_bounds
-from .._problem.differences import is_holomorphic
-from .._problem.gate import Gate
+from .._problem.difference_jacobian import is_holomorphic
+from .._problem.differences import Differences
 from .._problem.operators import Caller
+from .._problem.scaled import ScaledProblem
 from .._problem.sparsity import Sparsity, read_pattern
 from .._problem.system import Counts, Equations, System
 from .._vectors.arrays import Array
 from .._vectors.space import NeedsComplex, Space
 from .assembly import FEW_SOLVES, check_feasible, given_preconditioner, nonlinear_method
+from .bounds import COMPLEX_UNKNOWNS, read_bounds
 from .export import export
 from .labels import Labels, aligned, is_labelled
-from .options import Callback, Options, Seed, Settings, check_callable, names_tolerances, space_of
+from .options import (
+    Callback,
+    Options,
+    Seed,
+    Settings,
+    check_callable,
+    names_tolerances,
+    read_atol,
+    space_of,
+    split_atol,
+)
 
 # Stagnation ends hopeless runs long before this.
 _DEFAULT_MAXITER = 20_000
@@ -45,7 +56,7 @@ def root(
     memory: int | None = None,
     safeguard: bool = True,
     rtol: float | None = None,
-    atol: float | None = None,
+    atol: Any = None,
     maxiter: int | None = None,
     maxfev: int | None = None,
     callback: Callback | None = None,
@@ -61,7 +72,8 @@ def root(
     Parameters
     ----------
     fun : callable
-        ``fun(x, *args)`` returns F(x), with as many entries as `x`.
+        ``fun(x, *args)`` returns F(x), with as many entries as `x`. Past `x0`, an ArithmeticError, a
+        LinAlgError or a domain error of `math` counts as NaN.
     x0 : array, list or number
         The start, of any shape. The result keeps its library, device, shape and precision.
     args : tuple
@@ -80,7 +92,7 @@ def root(
         differences. It is ignored if `jac` is callable.
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
         Numbers, or arrays that broadcast to `x0`, with inf or None for no bound. No function is ever
-        called outside them.
+        called outside them. Unless n is 2, a (min, max) pair for each unknown will do too.
     M : operator or str, optional
         An approximation to J^-1: any form that `jac` may return, an earlier `inverse_jacobian`, or
         one built from `jac` or `jac_sparsity`: "auto", "jacobi", "ilu0", "amg", "schur", "ilu" or "lu".
@@ -92,8 +104,8 @@ def root(
         False takes the method's full steps, as published.
     rtol, atol : float, optional
         Success means an evaluated ``|F(x)| <= max(atol, rtol * |F(x0)|)``. If one is given the other
-        is 0. If neither is, `rtol` is sqrt(eps), and each equation must hold and each unknown have settled
-        on its own scale.
+        is 0. `atol` may be an array, and then each equation is held to its own. If neither is given, x must
+        be accurate or as good as the precision allows, and each equation hold on its own scale.
     maxiter, maxfev : int, optional
         Bounds on the moves of x (20,000 by default) and on the calls of `fun`.
     callback : callable, optional
@@ -118,10 +130,11 @@ def root(
     >>> result.success, result.x.round(6)
     (True, array([2., 2.]))
     """
+    atol, each = split_atol(atol)
     options = Options(
         method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm
     )
-    return _solve(_equations(fun, "fun", args, jac, jvp, vjp), jac_sparsity, bounds, x0, options)
+    return _solve(_equations(fun, "fun", args, jac, jvp, vjp), jac_sparsity, bounds, each, x0, options)
 
 
 @names_tolerances
@@ -142,7 +155,7 @@ def fixed_point(
     memory: int | None = None,
     safeguard: bool = True,
     rtol: float | None = None,
-    atol: float | None = None,
+    atol: Any = None,
     maxiter: int | None = None,
     maxfev: int | None = None,
     callback: Callback | None = None,
@@ -154,13 +167,13 @@ def fixed_point(
 
     The options and the cost are those of `root` for F(x) = x - func(x). `jac`, `jvp`, `vjp` and
     `jac_sparsity` describe `func`; `M`, `B0` and the result refer to F. Without `M`, steps are steered
-    away from fixed points that repel plain iteration, and keep the linear totals that `func` keeps.
+    away from fixed points that repel Picard iteration, and keep the linear totals that `func` keeps.
 
     Parameters
     ----------
     objective : callable, optional
-        ``objective(x, *args)``, a number that plain steps never raise, such as EM's negative
-        log-likelihood. A step that would raise it is replaced by the plain one, and `func` never sees any
+        ``objective(x, *args)``, a number that Picard steps never raise, such as EM's negative
+        log-likelihood. A step that would raise it is replaced by the Picard step, and `func` never sees any
         other point where it is NaN or inf. It is called about once for each call of `func`.
 
     Examples
@@ -170,12 +183,13 @@ def fixed_point(
     >>> float(fixed_point(np.sqrt, 0.01).x.round(6))
     1.0
     """
+    atol, each = split_atol(atol)
     options = Options(
         method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm
     )
     check_callable(objective, "objective")
     equations = dataclasses.replace(_equations(func, "func", args, jac, jvp, vjp), objective=objective)
-    return _solve(equations, jac_sparsity, bounds, x0, options)
+    return _solve(equations, jac_sparsity, bounds, each, x0, options)
 
 
 def _equations(fun: Any, name: str, args: Any, jac: Any, jvp: Any, vjp: Any) -> Equations:
@@ -207,11 +221,14 @@ def _check_derivatives(equations: Equations, options: Options, space: Space) -> 
         require_dense(space.total, "This method needs products with J^H")
 
 
-def _solve(equations: Equations, pattern: Any, bounds: Any, x0: Any, options: Options) -> Result:
+def _solve(
+    equations: Equations, pattern: Any, bounds: Any, atol_each: Any, x0: Any, options: Options
+) -> Result:
     counts = Counts()
     options.require_safeguard(bounds=bounds, objective=equations.objective)
     if is_labelled(x0):
         bounds = [aligned(side, x0) for side in bounds] if isinstance(bounds, tuple | list) else bounds
+        atol_each = aligned(atol_each, x0)
         equations = _by_label(equations, Labels(x0, counts))
     x0, space = space_of(x0, "x0", options.comm)
     if pattern is not None and not equations.has_jac:
@@ -223,14 +240,15 @@ def _solve(equations: Equations, pattern: Any, bounds: Any, x0: Any, options: Op
     with space.working():
         if bounds is not None:
             equations = dataclasses.replace(equations, box=read_bounds(bounds, space, x0))
+        atol_each = None if atol_each is None else read_atol(atol_each, space, tuple(x0.shape))
         system = System(equations, space, *given)
         try:
-            return _run(system, x0, options)
+            return _run(system, x0, atol_each, options)
         except NeedsComplex as cause:
             if equations.box:
                 raise ValueError(COMPLEX_UNKNOWNS) from cause
             system = System(equations, space.retyped(complex_=True), *given, system.first_value)
-        return _run(system, x0, options)
+        return _run(system, x0, atol_each, options)
 
 
 def _by_label(equations: Equations, labels: Labels) -> Equations:
@@ -244,18 +262,21 @@ def _by_label(equations: Equations, labels: Labels) -> Equations:
     )
 
 
-def _run(system: System, x0: Array, options: Options) -> Result:
+def _run(system: System, x0: Array, atol_each: Array, options: Options) -> Result:
     space = system.space
     check_feasible(options, space)
     preconditioner = given_preconditioner(options, space, system.call, FEW_SOLVES, is_linear=False)
     start = system.evaluate(space.copy(space.adopt(x0, "x0")))
-    controls = options.controls(_DEFAULT_MAXITER)
     # A matrix from jac is complex-linear by its nature, and so are the methods as published.
     is_in_doubt = space.is_complex and options.safeguard and not system.equations.has_jac
     if is_in_doubt and 0 < start.norm < math.inf and system.counts.nfev + 3 < system.maxfev:
-        start = start if is_holomorphic(Gate(system, start), start, controls.rng) else system.split(start)
+        differences = Differences(ScaledProblem(system, start))
+        start = start if is_holomorphic(differences, start, options.generator()) else system.split(start)
     if system.equations.pattern is not None:
-        system.sparsity = Sparsity(system.equations.pattern, system.space, system.equations.is_fixed_point)
+        system.sparsity = Sparsity(system.equations.pattern, system.space, system.is_map, system.counts)
         if preconditioner.name == "auto" and not system.sparsity.is_cheap:
             preconditioner.name = None
+    if atol_each is not None and system.space is not space:  # each part gets its share
+        atol_each = space.xp.concat((atol_each, atol_each)) / math.sqrt(2)
+    controls = options.controls(_DEFAULT_MAXITER, atol_each)
     return Run(system, start, controls).execute(nonlinear_method(options, preconditioner), export)

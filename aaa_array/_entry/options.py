@@ -11,12 +11,14 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from .. import methods
+from .._driver.monitor import Tolerances
 from .._driver.result import Iterate
 from .._driver.run import Controls
 from .._preconditioners.candidates import NAMES
 from .._vectors.arrays import Array
 from .._vectors.libraries import as_array, as_number, new_space, working_dtype
 from .._vectors.space import Space
+from .bounds import for_each_unknown
 
 Settings = methods.AAA | methods.AAAGreedy | methods.AAARandom | methods._Damped
 Callback = Callable[[Iterate], object]
@@ -88,6 +90,20 @@ def check_tolerance(value: Any, name: str) -> float | None:
     return float(value)
 
 
+def split_atol(atol: Any) -> tuple[Any, Any]:
+    """A number, and an array with one for each equation. At least one of them is None."""
+    return (None, atol) if isinstance(atol, list | tuple) or getattr(atol, "ndim", 0) > 0 else (atol, None)
+
+
+def read_atol(atol: Any, space: Space, shape: tuple[int, ...]) -> Array:
+    real = space.retyped(complex_=False)
+    with space.together():
+        each = real.zeros() + for_each_unknown(atol, "atol", real, shape)
+    if space.anywhere(~((each >= 0) & (each < math.inf))):
+        raise ValueError("atol must be finite and not negative")
+    return each
+
+
 def check_flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")
@@ -97,6 +113,13 @@ def check_flag(value: Any, name: str) -> bool:
 def check_callable(value: Any, name: str) -> None:
     if value is not None and not callable(value):
         raise TypeError(f"{name} must be callable, not {type(value).__name__}")
+
+
+def _checked_generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be a seed or a numpy.random.Generator, not {seed!r}") from error
 
 
 @dataclass
@@ -126,10 +149,7 @@ class Options:
         self.safeguard = check_flag(self.safeguard, "safeguard")
         self.progress = check_flag(self.progress, "progress")
         check_callable(self.callback, "callback")
-        try:
-            self._generator = np.random.default_rng(_DEFAULT_SEED if self.rng is None else self.rng)
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"rng must be a seed or a numpy.random.Generator, not {self.rng!r}") from error
+        self._generators = [] if self.rng is None else [_checked_generator(self.rng)]
         if self.M is not None and self.B0 is not None:
             raise ValueError("M and B0 both set the starting model: pass only one of them")
         if isinstance(self.M, str) and self.M not in NAMES:
@@ -162,9 +182,16 @@ class Options:
                     f"safeguard=False takes the method's full steps, and so cannot keep to the {name}"
                 )
 
-    def controls(self, default_maxiter: int) -> Controls:
+    def controls(self, default_maxiter: int, atol_each: Array = None) -> Controls:
         maxiter = default_maxiter if self.maxiter is None else self.maxiter
-        return Controls(self.rtol, self.atol, maxiter, self.callback, self.progress, self._generator)
+        tolerances = Tolerances(self.rtol, self.atol, atol_each)
+        return Controls(tolerances, maxiter, self.callback, self.progress, self.generator)
+
+    def generator(self) -> np.random.Generator:
+        """It is made at its first use, which takes as long as a step of a small problem."""
+        if not self._generators:
+            self._generators.append(np.random.default_rng(_DEFAULT_SEED))
+        return self._generators[0]
 
 
 def space_of(value: Any, name: str, comm: Any, size: int | None = None) -> tuple[Array, Space]:

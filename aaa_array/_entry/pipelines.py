@@ -14,13 +14,13 @@ import numpy as np
 from .._driver.result import Iterate, Result, Status
 from .._preconditioners.entries import Entries
 from .._problem.operators import Caller, as_map, from_pydata, is_operator
-from .._vectors.arrays import Array, Host, is_complex
+from .._vectors.arrays import Array, Host
 from .._vectors.libraries import as_array, is_sparse, new_space, to_host, vector_like, working_dtype
 from .._vectors.maps import Map
 from .._vectors.space import NeedsComplex, Space
 from .assembly import MANY_SOLVES
 from .export import export
-from .linear import LinearSolver, solve
+from .linear import LinearSolver, has_double, in_double, solve
 from .options import Options, check_callable, check_count, names_tolerances, space_of
 
 
@@ -104,11 +104,9 @@ def aaa(
     options |= {"callback": callback and show, "maxiter": maxiter and maxiter * cycle}
     result = solve(A, b, _preconditioned(x0, M, b, space) if isinstance(x0, str) else x0, **options)
     updates = result.nit
-    if result.status is Status.STAGNATED and space.is_single and space.any_rank(space.is_wide(_dtype_of(A))):
-        xp = space.xp
+    if result.status is Status.STAGNATED and space.is_single and space.any_rank(has_double(A, space)):
         with space.working():
-            wide = xp.complex128 if is_complex(result.x.dtype) else xp.float64
-            b, x0 = (space.hand_over(xp.astype(space.receive(v, "b"), wide)) for v in (b, result.x))
+            b, x0 = (space.hand_over(in_double(space.receive(v, "b"), space)) for v in (b, result.x))
         result = solve(A, b, x0, **options | {"maxiter": options["maxiter"] and options["maxiter"] - updates})
         updates += result.nit
     if callback and not shows_norm and result.nit % cycle:  # the last cycle was cut short
@@ -116,10 +114,6 @@ def aaa(
     if result.status in (Status.NOT_FINITE, Status.DIVERGED):
         return result.x, -1
     return result.x, 0 if result.success else max(math.ceil(updates / cycle), 1)
-
-
-def _dtype_of(a: Any) -> Any:
-    return np.dtype(float) if isinstance(a, list | tuple) else getattr(a, "dtype", np.dtype("f"))
 
 
 def _preconditioned(word: str, m: Any, b: Array, space: Space) -> Array | None:
@@ -269,7 +263,7 @@ def preconditioner(
             "a preconditioner is built from the entries of A, which must be a dense or sparse matrix"
         )
     A, space = _with_space(A, like, comm)
-    solver = LinearSolver(A, space, dataclasses.replace(options, rtol=math.sqrt(space.eps)), MANY_SOLVES)
+    solver = LinearSolver(A, space, dataclasses.replace(options, rtol=space.sqrt_eps), MANY_SOLVES)
     space, named = solver.space, solver.preconditioner
     with space.working(), space.together():
         modes, block_size = _checked_modes(near_nullspace, space), check_count(block_size, "block_size", 1)

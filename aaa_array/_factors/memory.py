@@ -62,8 +62,8 @@ class Memory:
         self._overlap = np.zeros((limit + 1, most), space.host_dtype)  # V'^H Z
         self.null = np.zeros(limit + 1, space.host_dtype)  # z, with z^T T = 0 and z_0 = 1
         self.null_square = 1.0  # the least residual of the cycle is rho / |z|
-        self._drift_limit = math.sqrt(space.eps)  # semi-orthogonality, as in Simon's Lanczos method
-        self._careful = False  # orthogonality has faded in this cycle, so every vector gets a second pass
+        self._drift_limit = space.sqrt_eps  # semi-orthogonality, as in Simon's Lanczos method
+        self._careful = False  # orthogonality has been lost in this cycle, so every vector gets a second pass
         self.clear()
 
     def clear(self) -> None:

@@ -56,7 +56,7 @@ class Recurrence:
         return state.scalars
 
     def extend(self, count: int, enough: float) -> tuple[list[float], bool]:
-        """Up to `count` updates, until the residual is `enough`. Returns its lengths, and if it is sound."""
+        """Up to `count` updates, until the residual is `enough`. Returns its lengths, and if it is valid."""
         if self._since < self._stride:
             return self._advance(min(count, self._stride - self._since), enough)
         self._keep_pair()
@@ -70,13 +70,13 @@ class Recurrence:
         skew = self.space.dot(before, self._weighed(self._v) if self._z is None else self._z)
         change, self._skew = 0.0 if self._skew is None else abs(skew - self._skew), skew
         self._norm = max(self._norm, beta)
-        return norms, is_sound and change <= self.space.tight * math.sqrt(self._stride) * self._norm**2
+        return norms, is_sound and change <= self.space.eps_3_4 * math.sqrt(self._stride) * self._norm**2
 
     def _advance(self, count: int, enough: float) -> tuple[list[float], bool]:
         extend = self._extend_compiled if self.space.fuses else self._extend
         if count > 1 and self.space.reads_wait and self.space.comm is None:
             extend = self._extend_ahead
-        norms, is_sound = extend(count, enough, math.sqrt(self.space.eps) * self._norm)
+        norms, is_sound = extend(count, enough, self.space.sqrt_eps * self._norm)
         self._since += len(norms)
         return norms, is_sound
 
@@ -170,7 +170,7 @@ class Recurrence:
     def _keep_pair(self) -> None:
         """Move the step up to the Galerkin iterate into the rows, unless that iterate hardly exists."""
         state, scalars = self._state, self._state.scalars
-        if not abs(scalars.cosine) > self.space.loose:
+        if not abs(scalars.cosine) > self.space.eps_1_4:
             return
         if self._pairs == _PAIRS:
             self._merge_pairs()

@@ -11,6 +11,8 @@ from .._vectors.arrays import Host
 # Up to this size LAPACK is called directly, at half the cost of NumPy's wrappers. Beyond it, the threads of
 # SciPy's BLAS would start, and fight with NumPy's.
 _DIRECT = 64
+# Up to this length, Python's own arithmetic is quicker than a call of NumPy.
+_FEW = 16
 
 
 def solve(matrix: Host, rhs: Host) -> Host | None:
@@ -118,9 +120,12 @@ def orthonormal(vectors: list[Host], length: int) -> Host:
 
 def norm(v: Host) -> float:
     """The 2-norm at any scale."""
-    if v.ndim == 1 and len(v) <= _DIRECT and v.dtype.kind == "f":
-        return math.hypot(*v.tolist())
-    square = np.vdot(v, v).real
+    if v.ndim == 1 and v.dtype.kind == "f":
+        if len(v) <= _FEW:
+            return math.hypot(*v.tolist())
+        square = v.dot(v)
+    else:
+        square = np.vdot(v, v).real
     if 1e-280 < square < 1e280:
         return math.sqrt(square)
     return math.hypot(*np.abs(v).ravel())

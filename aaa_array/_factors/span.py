@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._vectors.arrays import Array, Host
-from .._vectors.rows import allocate
+from .._vectors.rows import Rows, allocate
 from .._vectors.space import Space
 from . import small
 
@@ -74,6 +74,15 @@ class Span:
     def vector(self, coordinates: Host) -> Array:
         return self.rows.combine(0, coordinates[: self.size]) if self.size else self.space.zeros()
 
+    def basis(self, needed: Host) -> tuple[Host, Rows]:
+        """Orthonormal columns of coordinates whose span holds those needed, and the same as long vectors."""
+        return np.eye(self.capacity, self.size, dtype=self.space.host_dtype), self.rows
+
+    @property
+    def has_room(self) -> bool:
+        """For two more vectors."""
+        return self.size + 2 <= self.capacity
+
     def shrink(self, needed: Host, rank: int) -> Host:
         """Keep the span of the columns of `needed`, of at most `rank`. Returns old to new coordinates."""
         needed = needed[: self.size]
@@ -86,3 +95,26 @@ class Span:
         change[: basis.shape[1], : self.size] = basis.conj().T
         self.size, self._staged = basis.shape[1], None
         return change
+
+
+class WholeSpan(Span):
+    """The standard basis, for vectors on the host that are short enough to be their own coordinates."""
+
+    has_room = True
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.capacity, self.size = space, space.size, space.size
+        self.measure = space.norm  # type: ignore[method-assign]
+
+    def absorb(self, v: Array) -> Host:
+        return v.astype(self.space.host_dtype)
+
+    def vector(self, coordinates: Host) -> Array:
+        return coordinates.astype(self.space.dtype)
+
+    def basis(self, needed: Host) -> tuple[Host, Rows]:
+        basis = small.basis(needed) if needed.size else needed
+        rows = allocate(self.space, basis.shape[1] + 1)
+        for index, column in enumerate(basis.T):
+            rows.put(index, self.vector(column))
+        return basis, rows

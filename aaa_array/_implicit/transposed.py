@@ -7,7 +7,7 @@ from typing import Any
 
 from .._driver.result import Result
 from .._entry.linear import solve
-from .._entry.options import space_of
+from .._entry.options import space_of, split_atol
 from .._entry.pipelines import ConvergenceError, inverse
 from .._factors.lowrank import LowRank
 from .._vectors.arrays import Array
@@ -53,9 +53,9 @@ class Transposed:
         with space.working():
             self._operator = _helper(forward.inverse_jacobian)
         rtol = options.get("rtol")
-        if not rtol and options.get("atol"):  # whose units are those of F, not of g
-            rtol = min(options["atol"] / (forward.history[0] or 1.0), math.sqrt(space.eps))
-        self._rtol = max(float(rtol), space.tight) if rtol else None
+        if not rtol and (atol := split_atol(options.get("atol"))[0]):  # whose units are those of F, not of g
+            rtol = min(atol / (forward.history[0] or 1.0), space.sqrt_eps)
+        self._rtol = max(float(rtol), space.eps_3_4) if rtol else None
 
     def __call__(self, pull: Function, g: Array) -> Array:
         space = self._space
@@ -101,4 +101,4 @@ class Transposed:
 
 def _is_complex_linear(space: Space, pull: Function, g: Array) -> bool:
     along, across = (space.adopt(pull(v), "J^H w") for v in (g, 1j * g))
-    return space.norm(across - 1j * along) <= space.tight * space.norm(along)
+    return space.norm(across - 1j * along) <= space.eps_3_4 * space.norm(along)

@@ -17,7 +17,7 @@ from .on_host import OnHost
 
 Recipe = dict[str, Any]  # the options of spilu if it has a drop_tol, and otherwise those of splu
 
-# The diagonal is sound if its entries have this share of the largest in their rows.
+# The diagonal is usable if its entries have this share of the largest in their rows.
 _SOUND = 0.01
 # Other pivots then multiply the fill, so they are a last resort. The updates mend the digits that are lost.
 _LEAST_PIVOT = 1e-6

@@ -75,6 +75,10 @@ class Preconditioner:
             self.current = Functions(space, made.apply, made.adjoint)
         return True
 
+    def take(self, name: str) -> None:
+        """Go on with an M by that name, where there was none."""
+        self.name, self.is_stale, self.is_replaced = name, True, True
+
     def report(self, updates: int, reduction: float) -> None:
         """Note that `updates` cut a linear residual by the factor `reduction`."""
         digits = _digits(min(reduction, 0.99))

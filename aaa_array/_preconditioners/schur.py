@@ -17,7 +17,6 @@ elements. With no convection it is the preconditioner of Cahouet and Chabard.
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -171,7 +170,7 @@ class _Blocks:
         diagonal = self.c.diagonal() - _REACH * csr.row_sums(self.b.multiply(self.scaled_g.T))
         # In an enclosed flow, only a pinned pressure holds the constant one. That would be a long plateau.
         energy = space.reduce(xp.sum(times_s(space.zeros() + 1))).item()
-        least = math.sqrt(space.eps) * np.abs(diagonal).mean()
+        least = space.sqrt_eps * np.abs(diagonal).mean()
         plain = space, _reciprocals(diagonal), 1 / energy if abs(energy) > least else 0.0
         if has_lower_terms:
             cycle = self.cycle_of_s()

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._vectors.arrays import Array, Host
 from .._vectors.maps import Functions, IdentityMinus, Map
-from .differences import Differences, difference_matrix
-from .gate import STRAIGHT, Gate
+from .difference_jacobian import DifferenceProducts, difference_matrix
+from .differences import NONLINEARITY, Differences
 from .operators import as_map
 from .point import Point
 from .system import Counts, LinearSystem, System
@@ -46,17 +46,17 @@ class _Counted(Map):
         return self.inner.to_dense() if self.entries else super().to_dense()
 
 
-def jacobian_at(gate: Gate, point: Point, unit_directions: bool = False) -> Map:
+def jacobian_at(differences: Differences, point: Point, unit_directions: bool = False) -> Map:
     """Promising `unit_directions` saves differences a norm."""
-    system = gate.system
+    system = differences.system
     if isinstance(system, LinearSystem):
         return _Counted(system.matrix, system.counts)
     if system.has_derivative:
         products = _given(system, point.x)
     else:
         adjoint = _given(system, point.x).adjoint if system.equations.vjp else None
-        products = Functions(system.space, Differences(gate, point, unit_directions), adjoint)
-    return products if system.sparsity is None else _with_pattern(gate, point, products)
+        products = Functions(system.space, DifferenceProducts(differences, point, unit_directions), adjoint)
+    return products if system.sparsity is None else _with_pattern(differences, point, products)
 
 
 class _Guided(Functions):
@@ -70,22 +70,22 @@ class _Guided(Functions):
         return self._form()
 
 
-def _with_pattern(gate: Gate, point: Point, products: Map) -> Map:
-    system, space = gate.system, gate.space
+def _with_pattern(differences: Differences, point: Point, products: Map) -> Map:
+    system, space = differences.system, differences.space
     sparsity = system.sparsity
     if system.has_derivative:
         return _Guided(products, lambda: sparsity.matrix(products.apply, space.zeros() + 1))
     if not sparsity.is_whole:
-        return _Guided(products, lambda: sparsity.differences(gate, point))
-    matrix = sparsity.differences(gate, point)
+        return _Guided(products, lambda: sparsity.jacobian(differences, point))
+    matrix = sparsity.jacobian(differences, point)
     return _Counted(matrix, system.counts) if sparsity.is_whole else _Guided(products, lambda: matrix)
 
 
-def host_jacobian(gate: Gate, point: Point, typical: Host) -> Host:
+def host_jacobian(differences: Differences, point: Point, typical: Host) -> Host:
     """All of a small J. Differences also stand in where the given one is not finite."""
-    space = gate.space
-    if gate.system.has_derivative or gate.system.forms_matrix:
-        given = jacobian_at(gate, point)
+    space = differences.space
+    if differences.system.has_derivative or differences.system.forms_matrix:
+        given = jacobian_at(differences, point)
         if given.entries and space.comm is None:
             entries = given.to_host()
             jacobian = np.array(entries if given.entries == "dense" else entries.toarray(), space.host_dtype)
@@ -93,18 +93,18 @@ def host_jacobian(gate: Gate, point: Point, typical: Host) -> Host:
             jacobian = np.array([space.gather(given.apply(space.unit(j))) for j in range(space.total)]).T
         if np.isfinite(jacobian).all():
             return jacobian
-    return difference_matrix(gate, point, typical)
+    return difference_matrix(differences, point, typical)
 
 
-def is_contradicted(gate: Gate, point: Point, rng: np.random.Generator) -> bool:
-    """Whether one product with the given J misses a sound difference by half of its length."""
-    space = gate.space
-    shift = gate.random_shift(point, rng)
-    change, bend = gate.bend(point, shift)
+def is_contradicted(differences: Differences, point: Point, rng: np.random.Generator) -> bool:
+    """Whether one product with the given J misses a reliable difference by half of its length."""
+    space = differences.space
+    shift = differences.random_shift(point, rng)
+    change, second = differences.first_and_second(point, shift)
     size = space.norm(change)
-    if not space.norm(bend) < STRAIGHT * size < math.inf:
+    if not space.norm(second) < NONLINEARITY * size < math.inf:
         return False
-    return size / 2 < space.norm(jacobian_at(gate, point).apply(shift) - change) < math.inf
+    return size / 2 < space.norm(jacobian_at(differences, point).apply(shift) - change) < math.inf
 
 
 def _given(system: System, x: Array) -> Map:
@@ -132,4 +132,4 @@ def _given(system: System, x: Array) -> Map:
         vjp = product(equations.vjp, "the result of vjp") if equations.vjp else given.adjoint
         given = Functions(user, jvp, vjp)
     given = system.inward(_Counted(given, system.counts))
-    return IdentityMinus(given) if equations.is_fixed_point else given
+    return IdentityMinus(given) if system.is_map else given

@@ -1,96 +1,141 @@
-"""J from differences of F, with widths that adapt to the scale of x and of F."""
+"""Finite differences of F, with widths that suit its noise and its curvature, and keep to the bounds."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from .._vectors.arrays import Array, Host
-from .gate import RESIZE, RESIZES, STRAIGHT, Gate
+from .._vectors.arrays import Array
 from .point import Point
+from .scaled import ScaledProblem
+
+# F counts as linear over a distance where its second difference is below this share of its first.
+NONLINEARITY = 0.1
+# A difference is good enough at this relative error, which leaves a linear solve three digits.
+_ACCURATE = 1e-3
+# A difference that is out of range is tried again at this multiple of its width, or this fraction.
+WIDENING = 1e4
+# Enough of those tries to cross 16 decades, beyond which the difference would be lost in rounding.
+WIDENINGS = 4
+# No wider difference is sought once the error is eps to this power: a few times eps^(3/4).
+_PRECISE = 0.7
+# A difference that an objective refuses is this many times narrower, which leaves it four digits.
+_THIN = 1e3
 
 
 class Differences:
-    """v -> J v. The first product settles the width, and its sign at the edge of the domain."""
+    """`precision` is the relative error in F: that of the dtype, until noise has been measured."""
 
-    def __init__(self, gate: Gate, point: Point, unit_directions: bool) -> None:
-        self.gate, self.point, self.unit_directions = gate, point, unit_directions
-        self._width = 0.0
+    def __init__(self, problem: ScaledProblem) -> None:
+        self.problem, self.space, self.box = problem, problem.space, problem.box
+        self.system, self._objective = problem.system, problem.objective
+        self.precision = self.space.eps
+        self._narrowing, self._narrowed_at = 1.0, 0  # where F is strongly curved; and under which scales
 
-    def _first_change(self, v: Array, length: float) -> Array:
-        gate, base = self.gate, self.gate.width(self.point)
-        point = self.point = gate.with_room(self.point, base)
-        for resizes in range(RESIZES):
-            self._width = base * RESIZE**resizes
-            change = gate.change_along(point, v, self._width / length)
-            size = gate.space.norm(change)
-            if size == math.inf:
-                self._width = -self._width
-                return gate.change_along(point, v, self._width / length)
-            if gate.is_resolved(size, point.norm):
-                break
+    @property
+    def relative_width(self) -> float:
+        """The share of x at which a difference has like errors from noise and from curvature."""
+        is_current = self._narrowed_at == self.problem.rescalings
+        return math.sqrt(self.precision) * (self._narrowing if is_current else 1.0)
+
+    def width(self, point: Point) -> float:
+        return self.relative_width * self.problem.size(point)
+
+    def is_resolved(self, change: Array, residual: Array) -> Array:
+        """Whether a difference of F has kept a quarter of its digits."""
+        return self.space.eps_3_4 * residual < change
+
+    def change(self, point: Point, shift: Array) -> Array:
+        """F(x + shift) - F(x). What would cross a bound is taken backwards, in an evaluation of its own."""
+        space, box, residual, x = self.space, self.box, self.system.residual, point.x + shift
+        if box is None or box.holds(x):
+            if self._objective is None or math.isfinite(self._objective.level(x)):
+                return residual(x) - point.f
+            return (residual(point.x + shift / _THIN) - point.f) * _THIN  # as where weights must add up to 1
+        turned, change = box.turned(point.x, shift), space.zeros()
+        for sign, part in ((1, space.only(~turned, shift)), (-1, space.only(turned, -shift))):
+            if space.peak(part):
+                t = box.share(point.x, part)
+                change += (residual(box.clip(point.x + t * part)) - point.f) * (sign / t)
         return change
 
-    def __call__(self, v: Array) -> Array:
-        length = 1.0 if self.unit_directions else self.gate.length(v)
-        if not 0 < length < math.inf:
-            return v
-        if self._width:
-            return self.gate.change_along(self.point, v, self._width / length, length / self._width)
-        change = self._first_change(v, length)
-        change *= length / self._width
-        return change
+    def change_along(self, point: Point, v: Array, t: float, gain: float = 1.0) -> Array:
+        """`gain` times the `change` for the shift t v, with one vector less."""
+        space, x = self.space, self.space.shifted(point.x, t, v)
+        if self.box and not self.box.holds(x):
+            return gain * self.change(point, t * v)
+        return space.difference(self.system.residual(x), point.f, gain)
 
+    def with_room(self, point: Point, width: float) -> Point:
+        """A point near this one, from which each difference of that width takes only one evaluation."""
+        if self.box is None:
+            return point
+        x = self.box.inset(point.x, self.problem.columns.apply(self.space.zeros() + width))
+        if not self.space.anywhere(x != point.x):
+            return point
+        near = self.system.evaluate(x)
+        return near if near.norm < math.inf else point
 
-def _column(gate: Gate, point: Point, f: Host, direction: Array, width: float, is_blind: bool) -> Host:
-    """One column of J, from the other side if F is not finite, and wider if rounding hides the change.
+    def first_and_second(self, point: Point, shift: Array) -> tuple[Array, Array]:
+        return first_and_second(lambda part: self.change(point, part), shift)
 
-    With `is_blind`, nothing has told the unknown's scale, so a large change is checked by a narrower one.
-    """
+    def random_shift(self, point: Point, rng: np.random.Generator) -> Array:
+        signs = self.space.signs(rng)
+        return self.problem.columns.apply(signs * (self.width(point) / math.sqrt(self.space.total)))
 
-    def slope(h: float) -> Host:
-        change = gate.space.gather(gate.change(point, h * direction))
-        return (
-            change / h
-            if np.isfinite(change).all()
-            else gate.space.gather(gate.change(point, -h * direction)) / -h
-        )
+    def nearby(
+        self, point: Point, direction: Array, measure: Callable[[Array], float]
+    ) -> tuple[Point, float]:
+        """A point a short way along a unit direction, and that distance.
 
-    column, sizes, unit, was_blind = slope(width), np.abs(f), math.sqrt(gate.precision), is_blind
-    for _ in range(RESIZES + 1):
-        changes = np.abs(column) * width
-        if not np.isfinite(column).all():
-            width /= RESIZE
-            column = slope(width)
-        elif not gate.is_resolved(changes, sizes).any():
-            # A tiny unknown that F does not feel tells nothing of its scale.
-            is_blind = width * RESIZE < unit and not was_blind
-            width, was_blind = unit if is_blind else width * RESIZE, True
-            column = slope(width)
-        elif is_blind and ((sizes > 0) & (sizes < RESIZE * changes)).any():
-            width /= RESIZE
-            narrow = slope(width)
-            if not narrow.any() or (np.abs(narrow - column) <= STRAIGHT * np.abs(column)).all():
+        It makes a secant pair, which need not be as short as a difference, and so stands clear of noise.
+        """
+        space, problem = self.space, self.problem
+        width = self.precision**0.25 * problem.size(point)
+        for tries in range(WIDENINGS + 1):
+            x = point.x + width * direction
+            near = problem.evaluate(self.box.land(point.x, x) if self.box else x, measure)
+            is_clear = self.is_resolved(abs(near.norm - point.norm), point.norm)  # this costs no read
+            # At x = 0 only F can tell the scale of x.
+            is_blind = abs(near.merit - point.merit) > point.merit / 2 and not space.peak(point.x)
+            if tries == WIDENINGS:
                 break
-            column = narrow
-        else:
-            break
-    return column
+            if is_blind or near.merit > WIDENING * point.merit:
+                width /= WIDENING
+                problem.shrink_typical(WIDENING if is_blind else 1.0)
+            elif is_clear or self.is_resolved(space.norm(near.f - point.f), point.norm):
+                break
+            else:
+                width *= WIDENING
+        return near, width
+
+    def calibrate(self, point: Point, rng: np.random.Generator, is_precise: bool = False) -> None:
+        """Find a width over which F is linear: in two evaluations, if the present one will do.
+
+        Noise is outgrown by a wider difference, and curvature is escaped by a narrower one. With
+        `is_precise`, it goes on widening for as long as that makes differences more accurate.
+        """
+        space, rows, shift = self.space, self.problem.rows, self.random_shift(point, rng)
+        usual = self.relative_width / space.sqrt_eps  # the width, over that for a clean F
+        chosen, least, factor, resize = 1.0, math.inf, 1.0, 0.0
+        for _ in range(2 * WIDENINGS):
+            change, second = map(space.norm, map(rows.apply, self.first_and_second(point, factor * shift)))
+            error = second / change if 0 < change < math.inf else math.inf
+            if error > least / 2 or (factor == 1 and change == math.inf):
+                break
+            if error < NONLINEARITY:
+                chosen, least = factor, error
+            is_curved = error > _ACCURATE and NONLINEARITY * change > point.merit
+            resize = resize or WIDENING ** (-0.5 if is_curved else 0.5)
+            factor *= resize
+            is_in_range = space.eps < (usual * factor) ** 2 < 1 / space.eps
+            if error < (space.eps**_PRECISE if is_precise and resize > 1 else _ACCURATE) or not is_in_range:
+                break
+        self.precision, self._narrowing = space.eps * max(usual * chosen, 1.0) ** 2, min(usual * chosen, 1.0)
+        self._narrowed_at = self.problem.rescalings
 
 
-def difference_matrix(gate: Gate, point: Point, typical: Host) -> Host:
-    """All of a small J, on the host. `typical` holds the least size of each unknown, or 0 if unknown."""
-    space = gate.space
-    sizes, f = np.maximum(np.abs(space.gather(point.x)), typical), space.gather(point.f)
-    widths = math.sqrt(gate.precision) * np.where(sizes > 0, sizes, 1.0)
-    columns = [_column(gate, point, f, space.unit(j), float(h), not sizes[j]) for j, h in enumerate(widths)]
-    return np.nan_to_num(np.array(columns).T, nan=0.0, posinf=0.0, neginf=0.0)
-
-
-def is_holomorphic(gate: Gate, start: Point, rng: np.random.Generator) -> bool:
-    """Test J(i v) = i J v with three evaluations: near the start, since at 0 itself |z|^2 z would pass."""
-    space = gate.space
-    v = space.random(rng) + 1j * space.random(rng)
-    v = v * ((space.norm(start.x) or 1.0) / space.norm(v))
-    near, width = gate.evaluate(start.x + 0.1 * v), math.sqrt(space.eps)
-    along, across = gate.change(near, width * v), gate.change(near, 1j * width * v)
-    return space.norm(across - 1j * along) < math.sqrt(width) * space.norm(along)
+def first_and_second(change: Callable[[Array], Array], shift: Array) -> tuple[Array, Array]:
+    """A difference, and a second one. The sides are unequal, lest any odd F look linear."""
+    first = change(shift)
+    return first, first + 2 * change(-0.5 * shift)

@@ -1,4 +1,4 @@
-"""A number that a map's plain steps never raise, and that other steps are not allowed to."""
+"""A number that a map's Picard steps never raise, and that other steps are not allowed to."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,7 @@ class Objective:
         self._function, self._space = function, space
         self._x: Array = None
         self._level = math.nan
-        self.is_contradicted = False  # a plain step raised it
+        self.is_contradicted = False  # a Picard step raised it
 
     def level(self, x: Array) -> float:
         """A sum over the ranks orders points alike, whether each gives its own part or the whole."""
@@ -37,7 +37,9 @@ class Objective:
                 )
             number = to_host(value).item()
             if is_complex(value.dtype):  # as a logarithm may be outside its domain
-                number = number.real if abs(number.imag) <= self._space.loose * abs(number.real) else math.nan
+                number = (
+                    number.real if abs(number.imag) <= self._space.eps_1_4 * abs(number.real) else math.nan
+                )
             self._x, self._level = x, float(self._space.sum_ranks(np.array([float(number)]))[0])
         return self._level
 
@@ -49,6 +51,6 @@ class Objective:
         after = self.level(x)
         return math.isfinite(after) and not self.has_fallen(after, before)
 
-    def note_plain_step(self, before: float, after: float) -> None:
+    def note_picard_step(self, before: float, after: float) -> None:
         has_risen = after - before > math.sqrt(self._space.eps) * max(abs(before), 1.0)
         self.is_contradicted |= has_risen or not after < math.inf

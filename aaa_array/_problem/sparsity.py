@@ -9,19 +9,22 @@ import scipy.sparse
 
 from .._vectors.arrays import Array, Host, library
 from .._vectors.libraries import as_array, is_sparse, new_space, vector_like, working_dtype
-from .._vectors.maps import Diagonal, Map
+from .._vectors.maps import Map
 from .._vectors.matrices import check_structure, matrix_map
 from .._vectors.space import Space
 from .colouring import colour
-from .gate import STRAIGHT, Gate
+from .differences import Differences
 from .operators import from_pydata
 from .point import Point
+from .system import Counts
 
 # A row needs a colour for each entry. Up to this many may be left out, if each is that many times the median.
 _FEW_ROWS, _LONG_ROW = 20, 20
+# A median below this counts as this.
+_SHORT_ROW = 10
 # Differences solve a linear system in about this many times sqrt(n) evaluations. J must not cost more.
 _MESH_SOLVE = 4
-# A pattern misses entries if J is this many times further from a difference than that is from being straight.
+# A pattern misses entries if J is this many times further from a difference than that is from being linear.
 _MISFIT = 30.0
 
 
@@ -45,12 +48,12 @@ def read_pattern(value: Any, n: int) -> Any:
 class Sparsity:
     """`is_whole` while the matrix can stand for J. After that it serves only to build M from."""
 
-    def __init__(self, pattern: Any, space: Space, has_identity: bool) -> None:
-        n, self.space = space.size, space
+    def __init__(self, pattern: Any, space: Space, has_identity: bool, counts: Counts) -> None:
+        n, self.space, self._counts = space.size, space, counts
         if n != pattern.shape[0]:  # real and imaginary parts
             pattern = scipy.sparse.block_array([[pattern, pattern], [pattern, pattern]], format="csr")
         lengths = np.diff(pattern.indptr)
-        is_long = lengths > _LONG_ROW * max(np.median(lengths), 1 / STRAIGHT)
+        is_long = lengths > _LONG_ROW * max(np.median(lengths), _SHORT_ROW)
         is_long &= is_long.sum() <= _FEW_ROWS
         self.is_whole, self.misses_entries = not is_long.any(), False
         if has_identity or is_long.any():  # of a long row, only the diagonal is kept
@@ -83,40 +86,39 @@ class Sparsity:
         values = xp.take(xp.concat(parts), self._places) / xp.take(widths, self._columns)
         return self._template.refilled(space.only(xp.isfinite(values), values))
 
-    def differences(self, gate: Gate, point: Point) -> Map:
+    def jacobian(self, differences: Differences, point: Point) -> Map:
         """Each unknown moves on its own scale, but no less than a typical one."""
         space, xp = self.space, self.space.xp
-        typical = gate.typical_entry(point)
-        least = typical * (
-            xp.abs(gate.columns.diagonal if isinstance(gate.columns, Diagonal) else space.zeros() + 1)
-        )
-        widths = space.cast(gate.relative_width * xp.maximum(xp.abs(point.x), least))
-        if gate.box:  # or a colour could take two evaluations
-            widths = xp.where(gate.box.turned(point.x, widths), -widths, widths)
+        problem, box = differences.problem, differences.box
+        typical = max(problem.size(point) / math.sqrt(space.total), min(problem.typical, 1.0))
+        least = typical * xp.abs(problem.columns.apply(space.zeros() + 1))
+        widths = space.cast(differences.relative_width * xp.maximum(xp.abs(point.x), least))
+        if box:  # or a colour could take two evaluations
+            widths = xp.where(box.turned(point.x, widths), -widths, widths)
         widths = (point.x + widths) - point.x
 
         def change(shift: Array) -> Array:
-            found = gate.change(point, shift)
+            found = differences.change(point, shift)
             is_finite = xp.isfinite(found)
             # At the edge of the domain, the other side stands in.
             return (
-                xp.where(is_finite, found, -gate.change(point, -shift))
+                xp.where(is_finite, found, -differences.change(point, -shift))
                 if space.anywhere(~is_finite)
                 else found
             )
 
-        gate.system.counts.njev += 1
+        self._counts.njev += 1
         jacobian = self.matrix(change, widths)
-        if self.is_whole and self._is_contradicted(gate, point, jacobian, widths):
+        if self.is_whole and self._is_contradicted(differences, point, jacobian, widths):
             self.is_whole, self.misses_entries = False, True
         return jacobian
 
-    def _is_contradicted(self, gate: Gate, point: Point, jacobian: Map, widths: Array) -> bool:
-        """One more difference, along all unknowns. If that disagrees, another tells whether it is sound."""
-        space, weigh = self.space, gate.rows.apply
+    def _is_contradicted(self, differences: Differences, point: Point, jacobian: Map, widths: Array) -> bool:
+        """One more difference, along all unknowns. If that disagrees, another tells if it is reliable."""
+        space, scale = self.space, differences.problem.rows.apply
         shift = widths * space.signs(self._rng)
-        change = gate.change(point, shift)
-        misfit = space.norm(weigh(jacobian.apply(shift) - change))
-        if not space.loose * space.norm(weigh(change)) < misfit < math.inf:
+        change = differences.change(point, shift)
+        misfit = space.norm(scale(jacobian.apply(shift) - change))
+        if not space.eps_1_4 * space.norm(scale(change)) < misfit < math.inf:
             return False
-        return misfit > _MISFIT * space.norm(weigh(change + 2 * gate.change(point, -0.5 * shift)))
+        return misfit > _MISFIT * space.norm(scale(change + 2 * differences.change(point, -0.5 * shift)))

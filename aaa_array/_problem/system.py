@@ -1,6 +1,5 @@
 """F(x) = 0 on flat vectors, with every call of the user's code counted and insulated."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,12 +11,11 @@ from .._vectors.arrays import Array, is_complex, unmasked
 from .._vectors.maps import Map, OnParts, OnWhole, join_parts, split_parts
 from .._vectors.space import NeedsComplex, Space
 from .box import Box
-from .fence import Fence
+from .domain import is_domain_error
+from .feasible import FeasibleSet
 from .objective import Objective
 from .operators import Caller
 from .point import Point
-
-_APART = contextlib.nullcontext()
 
 
 class OutOfEvaluations(Exception):
@@ -77,15 +75,19 @@ class System:
         self.maxfev = maxfev
         # The function's value at the start, kept while a complex derivative may force a new start.
         self.first_value = first_value
-        self._is_started = False
+        self._is_started = self._is_past_start = False  # the function, and the objective, have seen x0
+        self._is_bare = space.library == "numpy" and len(shape) == 1  # a vector is as the function takes it
+        self._gives_pair = equations.jac is True
         self._last_x: Array = None
         self._jacobian: Any = None  # there, if the function gives it
         self.raised: Exception | None = None  # by the function
+        self.domain_error: str | None = None  # the last that counted as NaN
         self.has_derivative = equations.jac is not None or equations.jvp is not None
         self.sparsity: Any = None  # made from the pattern, once the space is settled
         self._name = "the result of func" if equations.is_fixed_point else "the result of fun"
         self.objective = None if equations.objective is None else Objective(self._call_objective, space)
-        self.fence = Fence(equations.box, self.objective) if equations.box or self.objective else None
+        self.box, self.is_map = equations.box, equations.is_fixed_point
+        self.feasible = FeasibleSet(self.box, self.objective) if self.box or self.objective else None
         self._image: Array = None
 
     @property
@@ -118,7 +120,7 @@ class System:
         except Exception as error:
             self.raised = error
             raise
-        if self.equations.jac is True:
+        if self._gives_pair:
             if not (isinstance(value, tuple | list) and len(value) == 2):
                 raise TypeError("with jac=True the function must return a pair: its value and its Jacobian")
             value, self._jacobian = value
@@ -126,7 +128,7 @@ class System:
 
     def call_jac(self, x: Array) -> Any:
         """With jac=True, that of the last evaluation serves if it was at x. The next may overwrite it."""
-        if self.equations.jac is not True:
+        if not self._gives_pair:
             return self.call(self.equations.jac, self.to_user(self.space.copy(x)), *self.equations.args)
         if x is not self._last_x:
             self._value(x)
@@ -137,40 +139,63 @@ class System:
         try:
             return self.call(self.equations.objective, self.to_user(self.space.copy(x)), *self.equations.args)
         except Exception as error:
+            if self._is_past_start and self._counts_as_nan(error):
+                return math.nan
             self.raised = error
             raise
+
+    def _counts_as_nan(self, error: Exception) -> bool:
+        """Not with comm, where the other ranks may be waiting inside the function."""
+        if self.space.comm is not None or not is_domain_error(error):
+            return False
+        self.domain_error, self.raised = f"{type(error).__name__}: {error}", None
+        return True
 
     def _value(self, x: Array, is_spare: bool = False) -> Array:
         """F(x) in the precision that the user's function chose, perhaps in its own buffer."""
         user, xp = self.user_space, self.space.xp
-        value = None if self._is_started else self.first_value
-        if self.fence and self._is_started and self.fence.bars(x):  # no method or probe can get past this
+        if not self._is_started:
+            value = self._start_value(x)
+        elif self.feasible and self.feasible.excludes(x):  # no method or probe can get past this
             return xp.full_like(x, math.nan)
-        if value is None:
-            given = x if is_spare and not self.equations.is_fixed_point else self.space.copy(x)
-            value, self._last_x = (
-                self.call_fun(self.to_user(given)),
-                x if self.equations.jac is True else None,
-            )
-            with _APART if self._is_started else user.together():
-                value = user.receive(value, self._name)
-        turned_complex = value.dtype != user.dtype and not user.is_complex and is_complex(value.dtype)
-        is_first, self._is_started = not self._is_started, True
-        if is_first and not user.is_complex:
-            must_restart = user.any_rank(turned_complex)
-            is_kept = must_restart or self.has_derivative or self.equations.vjp
-            self.first_value = user.copy(value) if is_kept else None
-            if must_restart:
-                raise NeedsComplex(self._name)
-        if turned_complex:  # a trial point outside the domain on which F is real
-            value = xp.where(xp.imag(value) == 0, xp.real(value), math.nan)
-        elif value.dtype != user.dtype and not xp.isdtype(value.dtype, ("real floating", "complex floating")):
-            value = user.cast(value)
+        else:
+            given = x if is_spare and not self.is_map else self.space.copy(x)
+            given = given if user is self.space and self._is_bare else self.to_user(given)
+            self._last_x = x if self._gives_pair else None
+            try:
+                value = self.call_fun(given)
+            except Exception as error:
+                if error is not self.raised or not self._counts_as_nan(error):
+                    raise
+                self._last_x = None
+                return xp.full_like(x, math.nan)
+            value = user.receive(value, self._name)
+        if value.dtype != user.dtype:
+            if not user.is_complex and is_complex(value.dtype):  # outside the domain on which F is real
+                value = xp.where(xp.imag(value) == 0, xp.real(value), math.nan)
+            elif not xp.isdtype(value.dtype, ("real floating", "complex floating")):
+                value = user.cast(value)
         if self.space is not user:
             value = split_parts(user, user.cast(value))
         if self.objective:
             self._image = value
-        return x - value if self.equations.is_fixed_point else value
+        return x - value if self.is_map else value
+
+    def _start_value(self, x: Array) -> Array:
+        """The first call decides whether the problem is complex."""
+        user, value = self.user_space, self.first_value
+        if value is None:
+            value, self._last_x = self.call_fun(self.to_user(user.copy(x))), x if self._gives_pair else None
+            with user.together():
+                value = user.receive(value, self._name)
+        self._is_started = True
+        if not user.is_complex:
+            must_restart = user.any_rank(is_complex(value.dtype))
+            is_kept = must_restart or self.has_derivative or self.equations.vjp
+            self.first_value = user.copy(value) if is_kept else None
+            if must_restart:
+                raise NeedsComplex(self._name)
+        return value
 
     def residual(self, x: Array) -> Array:
         """F(x), valid until the next evaluation. It may overwrite x."""
@@ -180,7 +205,7 @@ class System:
         """F(x) and its norm, which `measure` may compute on the way to something else."""
         space, value = self.space, self._value(x)
         f = space.cast(value)
-        if f is value and not self.equations.is_fixed_point:
+        if f is value and not self.is_map:
             f = space.copy(f)
         norm = (measure or space.norm)(f)
         if norm < space.tiny / space.eps:
@@ -189,7 +214,8 @@ class System:
         if self.objective is None or norm == math.inf:
             return Point(x, f, norm, norm)
         image = space.copy(space.cast(self._image))
-        return Point(x, f, norm, norm, self.objective.level(x), image)
+        level, self._is_past_start = self.objective.level(x), True
+        return Point(x, f, norm, norm, level, image)
 
     def split(self, start: Point) -> Point:
         """From now on work with real and imaginary parts. Returns the start in that form."""

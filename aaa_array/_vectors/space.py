@@ -27,6 +27,12 @@ class NeedsComplex(TypeError):
         super().__init__(f"{name} is complex, but the vectors are real")
 
 
+def uneven_signs(rng: np.random.Generator, count: int) -> Host:
+    """Random signs, of sizes from 1/2 to 1: never small, and uneven lest a stencil cancel them."""
+    values = rng.uniform(-0.5, 0.5, count)
+    return values + np.copysign(0.5, values)
+
+
 class Space:
     """Flat vectors like `like`, with `size` entries on this rank and `total` on all ranks.
 
@@ -58,8 +64,7 @@ class Space:
         self.host_dtype = np.complex128 if self.is_complex else np.float64
         limits = self.xp.finfo(dtype)
         self.eps, self.tiny = float(limits.eps), float(limits.smallest_normal)
-        # Relative changes that keep a quarter of the digits, and three quarters: on each side of sqrt(eps).
-        self.tight, self.loose = self.eps**0.75, self.eps**0.25
+        self.eps_1_4, self.sqrt_eps, self.eps_3_4 = self.eps**0.25, self.eps**0.5, self.eps**0.75
         self.is_single = self.eps > 1e-10
         self.itemsize = (4 if self.is_single else 8) * (2 if self.is_complex else 1)
         self.total, self.offset = size, 0
@@ -304,9 +309,7 @@ class Space:
         return self.upload(self._local(rng).standard_normal(self.size))
 
     def signs(self, rng: np.random.Generator) -> Array:
-        """Random signs, of sizes from 1/2 to 1: never small, and uneven lest a stencil cancel them."""
-        values = self._local(rng).uniform(-0.5, 0.5, self.size)
-        return self.upload(values + np.copysign(0.5, values))
+        return self.upload(uneven_signs(self._local(rng), self.size))
 
     def _local(self, rng: np.random.Generator) -> np.random.Generator:
         return rng if self.comm is None else np.random.default_rng([int(rng.integers(2**62)), self.offset])

@@ -1,1 +1,1 @@
-"""The default method on a nonlinear problem: its stages, and the schedule that picks among them."""
+"""The default method on a nonlinear problem: a polyalgorithm, and the methods in its list."""

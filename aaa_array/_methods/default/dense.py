@@ -1,4 +1,4 @@
-"""Dense steps: all of J on the host, Powell's dogleg in a trust region, and Broyden's update."""
+"""Powell's hybrid method: all of J on the host, the dogleg in a trust region, and Broyden's update."""
 
 import math
 
@@ -6,21 +6,33 @@ import numpy as np
 
 from ..._factors import small
 from ..._problem.derivatives import host_jacobian
-from ..._problem.gate import REACH, RESIZE, STRAIGHT
 from ..._problem.point import Point
 from ..._vectors.arrays import Host
 from ..._vectors.maps import Deferred, Diagonal, Map
 from ..._vectors.matrices import HostMatrix
 from ..._vectors.space import Space
-from .stage import Move, Setting
+from ..line_search import limited_trial
+from .setting import Advance, Setting
 
 # Enough halvings of the radius to cross seven decades. Wild trials shrink it faster.
 _TRIALS = 25
 # Poor trials in a row with an updated J, after which it is formed afresh. Powell's two cost a tenth more.
 _POOR_TRIALS = 3
+# A trial is poor below this share of its predicted gain, as in MINPACK.
+POOR = 0.1
+# A trial that multiplies the merit by this is wild, and teaches the model nothing.
+WILD = 10.0
+# The radius is at most this many times the last step.
+_RADIUS_LIMIT = 10.0
+# No step is tried further once it is predicted to gain less than this share of the merit.
+_FUTILE = 1e-4
+# A full step passes if the next would be at most this share of it.
+_CONTRACTION = 0.9
+# A given J is kept only while a step cuts the merit to this share.
+_NEWTON_GAIN = 1e-4
 
 
-class Dogleg:
+class DoglegPath:
     """The path from 0 down the slope of |f + J s| to its least, and on to the Newton step."""
 
     def __init__(self, jacobian: Host, f: Host) -> None:
@@ -60,96 +72,102 @@ def _host_diagonal(scales: Map) -> Host:
     return space.gather(scales.diagonal).real if isinstance(scales, Diagonal) else np.ones(space.total)
 
 
-class DenseStage:
+class Dogleg:
     """As in MINPACK, each unknown is measured by the largest length that its column has had."""
 
     def __init__(self, setting: Setting, point: Point) -> None:
-        self.run, self.gate, self.space, self.point = setting.run, setting.run.gate, setting.run.space, point
-        self._is_tiny, self._f = setting.is_tiny, self.space.gather(point.f)
-        self._rows, self._columns = _host_diagonal(self.gate.rows), np.full(self.space.total, math.inf)
-        self._typical = np.minimum(np.abs(self.space.gather(self.run.start.x)), 1.0)
+        self.problem, self.space, self.point = setting.problem, setting.problem.space, point
+        self._differences, self._formed = setting.differences, setting.preconditioner.current
+        self._is_small, self._f = setting.is_small, self.space.gather(point.f)
+        self._rows, self._columns = _host_diagonal(self.problem.rows), np.full(self.space.total, math.inf)
+        self._typical = np.minimum(np.abs(self.space.gather(self.problem.start.x)), 1.0)
         self._jacobian, self._radius = np.zeros((0, 0)), math.inf
         self._poor, self._age = _POOR_TRIALS, 0  # the age counts updates
 
-    def step(self, rival_price: float) -> Move | None:
+    def step(self) -> Advance | None:
         if self._poor >= _POOR_TRIALS:
             self._differentiate()
-            if self._is_tiny and (move := self._newton_step()):
+            if self._is_small and (move := self._newton_step()):
                 return move
         path = self._path()
         for attempt in range(_TRIALS):
             if path is None:
                 return None
-            trial, step, promise = self._try(path.step(self._radius))
-            if attempt and not self._age and trial.merit >= self.point.merit > RESIZE * promise:
+            trial, step, prediction = self._try(path.step(self._radius))
+            if attempt and not self._age and trial.merit >= self.point.merit > prediction / _FUTILE:
                 return None
-            self._resize(step, self.point.merit - trial.merit, promise, attempt)
+            self._resize(step, self.point.merit - trial.merit, prediction, attempt)
             if trial.merit < self.point.merit:
                 return self._accept(trial, step)
             if self._poor >= _POOR_TRIALS:
-                return Move(self.point, None)
-            if self._age and trial.merit < REACH * self.point.merit:
+                return Advance(self.point, None)
+            if self._age and trial.merit < WILD * self.point.merit:
                 self._update(step, self.space.gather(trial.f))
                 path = self._path()
         return None
 
-    def _newton_step(self) -> Move | None:
+    def inverse_jacobian(self) -> Map:
+        return self._formed
+
+    def _newton_step(self) -> Advance | None:
         """A full step, taken if the next would be shorter (Deuflhard). It cuts across a curved valley.
 
         A new J must follow one that raises the residual, so it is for problems where that is cheap.
         """
         if (path := self._path()) is None:
             return None
-        trial, step, promise = self._try(path.newton)
+        trial, step, prediction = self._try(path.newton)
         gain, length = self.point.merit - trial.merit, small.norm(path.newton)
         if gain > 0:
-            self._resize(step, gain, promise, 0)
+            self._resize(step, gain, prediction, 0)
             return self._accept(trial, step)
         following = self._rows * self.space.gather(trial.f)
-        if np.isfinite(following).all() and small.norm(path.solve(following)) < (1 - STRAIGHT) * length:
+        if np.isfinite(following).all() and small.norm(path.solve(following)) < _CONTRACTION * length:
             self._poor, self._radius = _POOR_TRIALS, 2 * length
             return self._accept(trial, step)
         self._radius = min(self._radius, small.norm(step / self._columns) / 2)
         return None
 
-    def _path(self) -> Dogleg | None:
+    def _path(self) -> DoglegPath | None:
         scaled = self._rows[:, None] * self._jacobian * self._columns
-        return Dogleg(scaled, self._rows * self._f) if np.isfinite(scaled).all() and scaled.any() else None
+        return (
+            DoglegPath(scaled, self._rows * self._f) if np.isfinite(scaled).all() and scaled.any() else None
+        )
 
     def _try(self, scaled_step: Host) -> tuple[Point, Host, float]:
-        """The trial, the step that the gate let through, and the gain that the model promises for it."""
+        """The trial, the step that was let through, and the gain that the model predicts for it."""
         step = self._columns * scaled_step
-        promise = self._promise(step)
-        trial, t = self.gate.advance(self.point, self.space.scatter(step), promise)
-        if self.gate.box is None:
-            return trial, t * step, t * promise
+        prediction = self._prediction(step)
+        trial, t = limited_trial(self.problem, self.point, self.space.scatter(step), prediction)
+        if self.problem.box is None:
+            return trial, t * step, t * prediction
         step = self.space.gather(trial.x - self.point.x)
-        return trial, step, self._promise(step)
+        return trial, step, self._prediction(step)
 
-    def _promise(self, step: Host) -> float:
+    def _prediction(self, step: Host) -> float:
         return max(self.point.merit - small.norm(self._rows * (self._f + self._jacobian @ step)), 0.0)
 
-    def _resize(self, step: Host, gain: float, promise: float, attempt: int) -> None:
+    def _resize(self, step: Host, gain: float, prediction: float, attempt: int) -> None:
         length = small.norm(step / self._columns)
-        self._radius = min(self._radius, REACH * length)
-        if gain > STRAIGHT * promise:
+        self._radius = min(self._radius, _RADIUS_LIMIT * length)
+        if gain > POOR * prediction:
             self._poor = 0
-            self._radius = max(self._radius, 2 * length) if gain > promise / 2 else self._radius
+            self._radius = max(self._radius, 2 * length) if gain > prediction / 2 else self._radius
         else:
-            is_wild = not self._age and -gain > REACH**2 * self.point.merit
+            is_wild = not self._age and -gain > WILD**2 * self.point.merit
             self._poor += self._age > 0
-            self._radius = length / (REACH * (1 + attempt) if is_wild else 2)
+            self._radius = length / (_RADIUS_LIMIT * (1 + attempt) if is_wild else 2)
 
-    def _accept(self, trial: Point, step: Host) -> Move:
+    def _accept(self, trial: Point, step: Host) -> Advance:
         kind, f = "secant" if self._age else "tangent", self.space.gather(trial.f)
         self._update(step, f)
         # A given J is cheap here. Differences are due once slow updates have cost as much as they would.
-        if self.gate.system.has_derivative:
-            is_due = trial.merit > self.point.merit / RESIZE
+        if self.problem.has_derivative:
+            is_due = trial.merit > _NEWTON_GAIN * self.point.merit
         else:
             is_due = self._age > self.space.total + 2 * _POOR_TRIALS and trial.merit > self.point.merit / 2
         self.point, self._f, self._poor = trial, f, _POOR_TRIALS if is_due else self._poor
-        return Move(trial, kind, holds=self._poor < _POOR_TRIALS)
+        return Advance(trial, kind, is_free=self._poor < _POOR_TRIALS)
 
     def _differentiate(self) -> None:
         typical = self._typical
@@ -158,12 +176,12 @@ class DenseStage:
             terms = magnitudes @ np.abs(self.space.gather(self.point.x)) + np.abs(self._f)
             felt = np.fmin.reduce(np.where(terms > 0, terms, np.inf)[:, None] / magnitudes, axis=0)
             typical = np.minimum(felt, np.where((typical > 0) | (felt == np.inf), typical, 1.0))
-        self._jacobian = host_jacobian(self.gate, self.point, typical)
+        self._jacobian = host_jacobian(self._differences, self.point, typical)
         self._columns = np.minimum(
             self._columns, 1 / small.column_norms(self._rows[:, None] * self._jacobian)
         )
         self._poor = self._age = 0
-        self.run.use_model(_inverse(self.space, self._jacobian))
+        self._formed = _inverse(self.space, self._jacobian)
 
     def _update(self, step: Host, f: Host) -> None:
         scaled = step / self._columns

@@ -1,43 +1,42 @@
-"""Pseudo-transient continuation: implicit Euler steps of x' = -M F, which pass over the hollows in |F|."""
+"""Pseudo-transient continuation: implicit Euler steps of x' = -M F, which pass the local minima of |F|."""
 
 import math
 
-from ..._factors.lowrank import inverse_model
 from ..._factors.memory import Memory
 from ..._problem.derivatives import jacobian_at
-from ..._problem.gate import REACH
 from ..._problem.point import Point
 from ..._vectors.arrays import Array
-from ..._vectors.maps import Deferred, Functions, compose
+from ..._vectors.maps import Functions, Map, compose
 from ..linear.correction import Correction
-from .stage import Move, Setting
-from .tangent import INNER_PATIENCE
+from .newton_krylov import INNER_PATIENCE, model_of
+from .setting import Advance, Setting
 
 # A step's equation is solved to this share of |F|, and its length aims at a like error from curvature.
 _ACCURACY = 0.25
 # The factor by which the time step is cut after a refusal, and the most by which it grows.
 _RESIZE = 3.0
 _TRIALS = 8
+# Beyond this multiple of the first merit, the flow is blowing up.
+_BLOW_UP = 100.0
 
 
-class TransientStage:
+class PseudoTransient:
     """Each step solves (J M + shift) z = -F. The shift is one over the time step, with the sign of J."""
 
     def __init__(self, setting: Setting, point: Point) -> None:
-        self.setting, self.gate, self.point = setting, setting.run.gate, point
-        self.memory = Memory(self.gate.space, setting.limit)
+        self.setting, self.problem, self.point = setting, setting.problem, point
+        self.memory = Memory(self.problem.space, setting.limit)
         self._shift = self._first = self._least = 0.0
-        self._ceiling = REACH**2 * point.merit  # beyond it the flow is blowing up
+        self._model = setting.preconditioner.current
+        self._ceiling = _BLOW_UP * point.merit
 
-    def step(self, rival_price: float) -> Move | None:
-        gate, space, point, memory = self.gate, self.gate.space, self.point, self.memory
-        jacobian = jacobian_at(gate, point)
+    def step(self) -> Advance | None:
+        problem, space, point, memory = self.problem, self.problem.space, self.point, self.memory
+        jacobian = jacobian_at(self.setting.differences, point)
         self.setting.preconditioner.refresh(jacobian)
-        f, right, rows = gate.rows.apply(point.f), self.setting.right, gate.rows
+        f, right, rows = problem.rows.apply(point.f), self.setting.right, problem.rows
         product = compose(rows, compose(jacobian, right)).apply
-        self.setting.run.use_model(
-            Deferred(space, lambda: compose(inverse_model(memory.factors(), right), rows))
-        )
+        self._model = model_of(memory, right, rows)
         if not self._first:
             image = product(f * (1 / point.merit))
             self._first = self._least = space.norm(image)
@@ -54,7 +53,7 @@ class TransientStage:
                 if correction.updates >= INNER_PATIENCE:
                     break
             z = correction.least_step()[0]
-            trial = gate.go(point, point.x + right.apply(space.copy(z)))
+            trial = problem.trial(point, point.x + right.apply(space.copy(z)))
             error = (
                 space.norm(correction.least_residual() + self._shift * z + rows.apply(trial.f)) / point.merit
             )
@@ -63,9 +62,12 @@ class TransientStage:
             self._shift *= _RESIZE
         return None
 
-    def _accept(self, trial: Point, error: float) -> Move:
+    def inverse_jacobian(self) -> Map:
+        return self._model
+
+    def _accept(self, trial: Point, error: float) -> Advance:
         """While the time step grows, the flow is settling, whatever the residual does."""
         self._shift *= max(math.sqrt(error / _ACCURACY), 1 / _RESIZE)
-        holds = math.sqrt(self.gate.space.eps) * self._first < abs(self._shift) < self._least
+        is_settling = self.problem.space.sqrt_eps * self._first < abs(self._shift) < self._least
         self.point, self._least = trial, min(self._least, (1 - _ACCURACY) * abs(self._shift))
-        return Move(trial, "tangent", holds)
+        return Advance(trial, "tangent", is_settling)

@@ -25,7 +25,7 @@ def _in_own_basis(memory: Memory, gram: Host) -> tuple[Host, Host] | None:
     return (basis, t) if small.is_hermitian(t[:-1], memory.space.eps) else None
 
 
-class Witness(Map):
+class GramRecorder(Map):
     """A M, which notes the inner products V^H M V of a first cycle while J looks Hermitian in them."""
 
     def __init__(self, memory: Memory, matrix: Map, metric: Map, updates: int) -> None:
@@ -68,10 +68,10 @@ class ShortCorrection:
         return self._progress_unit * self.recurrence.minimised
 
     def update(self, count: int, tolerance: float) -> list[float]:
-        norms, is_sound = self.recurrence.extend(count, max(tolerance, self._floor) / self._unit)
+        norms, is_valid = self.recurrence.extend(count, max(tolerance, self._floor) / self._unit)
         norms = [self._unit * norm for norm in norms] or [self.residual_norm]
         self.updates, self.residual_norm = self.updates + len(norms), norms[-1]
-        self.is_exhausted = not (is_sound and self._floor < norms[-1] < math.inf)
+        self.is_exhausted = not (is_valid and self._floor < norms[-1] < math.inf)
         return norms
 
     def has_reached(self, tolerance: float) -> bool:
@@ -89,7 +89,7 @@ def shortened(correction: Correction, matrix: Map, metric: Map) -> ShortCorrecti
     V is only nearly orthonormal, so its inner products are measured even without M.
     """
     memory, gram, stop = correction.memory, None, correction.memory.residual_row + 1
-    if isinstance(correction.product, Witness):
+    if isinstance(correction.product, GramRecorder):
         gram = correction.product.gram()
     elif small.is_hermitian(memory.hessenberg[:-1], memory.space.eps**0.5):
         gram = memory.rows.gram(FIRST, stop, memory.rows, FIRST, stop)

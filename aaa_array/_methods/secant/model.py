@@ -8,11 +8,11 @@ import numpy as np
 
 from ... import methods
 from ..._factors.lowrank import LowRank
-from ..._factors.span import Span
+from ..._factors.span import Span, WholeSpan
 from ..._vectors.arrays import Array, Host
 from ..._vectors.maps import Deferred, Diagonal, Map, Scaling, compose, is_identity
 from . import rules
-from .fading import MOST_COMPILED, CompiledFadingAnderson, FadingAnderson
+from .regularised import MOST_COMPILED, CompiledAnderson, RegularisedAnderson
 from .rules import SecantSettings
 
 _RULES: dict[type, type[rules.Rule]] = {
@@ -26,6 +26,8 @@ _RULES: dict[type, type[rules.Rule]] = {
 # Pairs show nothing of what J does to the directions outside them, and a full correction can magnify that.
 # So in the operator that is handed out, |K| stays below this share of |beta|, and C is far from singular.
 _MOST_CORRECTION = 0.8
+# Up to this n the kernels fit the pairs sooner than a basis for them could be kept.
+_SHORT = 400
 
 
 def default_memory(settings: SecantSettings) -> int:
@@ -50,25 +52,27 @@ class SecantModel:
         preconditioner: Map,
         guarded: bool,
         rows: Map | None = None,
+        needs_small_basis: bool = True,
     ) -> None:
         self.space = space = preconditioner.space
         self.settings, self._is_guarded = settings, guarded
-        memory = 0 if isinstance(settings, methods.Picard) else min(memory, space.total)
-        self.span = Span(space, span_capacity(memory))
+        self.memory = memory = 0 if isinstance(settings, methods.Picard) else min(memory, space.total)
+        is_short = not needs_small_basis and space.fuses and space.total <= _SHORT
+        self.span = WholeSpan(space) if is_short else Span(space, span_capacity(memory))
         kind = _RULES[type(settings)]
         if guarded and kind is rules.Anderson:
-            kind = CompiledFadingAnderson if space.kernels and memory <= MOST_COMPILED else FadingAnderson
+            kind = CompiledAnderson if space.kernels and memory <= MOST_COMPILED else RegularisedAnderson
         self.rule = rule = kind(settings, space, self.span.capacity, memory)
         identity: Map = Scaling(space)
         self._before = preconditioner if rule.is_type_one else rows or identity
         self._after = identity if rule.is_type_one else preconditioner
-        self.measure = self.span.measure if is_identity(self._before) else space.norm
-
-    def coordinates(self, f: Array) -> Host:
-        return self.span.absorb(f if is_identity(self._before) else self._before.apply(self.space.copy(f)))
-
-    def step(self, z: Host) -> Array:
-        return self._after.apply(self.span.vector(z))
+        span, before, after = self.span, self._before, self._after
+        # From a residual to its norm, and to its coordinates; and from coordinates to a step.
+        self.measure = span.measure if is_identity(before) else space.norm
+        self.coordinates = (
+            span.absorb if is_identity(before) else lambda f: span.absorb(before.apply(space.copy(f)))
+        )
+        self.step = span.vector if is_identity(after) else lambda z: after.apply(span.vector(z))
 
     def coordinates_of_step(self, step: Array) -> Host | None:
         """The inverse of `step`, or None where M would have to be inverted."""
@@ -79,18 +83,17 @@ class SecantModel:
     def make_room(self, g: Host) -> Host:
         """Make sure that two more vectors fit. Returns g, the one vector kept beside the rule's own."""
         span = self.span
-        if span.size + 2 <= span.capacity:
+        if span.has_room:
             return g
         change = span.shrink(np.column_stack((self.rule.needed(), g)), 2 * self.rule.memory + 1)
         self.rule.change_basis(change)
         return change @ g
 
-    def _core(self) -> Host:
-        """K. With the safeguard it is regularised, which the model that takes the steps need not be."""
-        rule, size = self.rule, self.span.size
-        identity = np.eye(self.span.capacity, size, dtype=self.space.host_dtype)
-        model = (rule.to_hand_out if self._is_guarded else rule.apply)(identity)[:size]
-        core = model - rule.beta * identity[:size]
+    def _core(self, basis: Host) -> Host:
+        """K in that basis. With the safeguard it is regularised, unlike the model that takes the steps."""
+        rule = self.rule
+        model = basis.conj().T @ (rule.to_hand_out if self._is_guarded else rule.apply)(basis)
+        core = model - rule.beta * np.eye(len(model))
         if self._is_guarded and np.isfinite(core).all():
             left, values, right = np.linalg.svd(core)
             core = left * (values / (1 + values / (_MOST_CORRECTION * abs(rule.beta)))) @ right
@@ -100,8 +103,8 @@ class SecantModel:
         """C as it stands at its first use, by when the run is over."""
 
         def build() -> Map:
-            rule, span = self.rule, self.span
-            core = self._core() if span.size else np.zeros((0, 0))
-            return compose(self._after, compose(LowRank(rule.beta, span.rows, core, span.rows), self._before))
+            basis, rows = self.span.basis(self.rule.needed())
+            core = self._core(basis) if basis.size else np.zeros((0, 0))
+            return compose(self._after, compose(LowRank(self.rule.beta, rows, core, rows), self._before))
 
         return Deferred(self.space, build)

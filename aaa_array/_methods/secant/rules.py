@@ -44,16 +44,25 @@ class Rule:
         """C g, for a vector or for each column."""
         return self.beta * g
 
+    def step(self, g: Host) -> tuple[Host, float, float]:
+        """z = -C g, its length, and the real part of z^H g."""
+        z = -self.apply(g)
+        return z, small.norm(z), float(np.vdot(z, g).real)
+
+    def observe(self, s: Host, after: Host, g: Host) -> tuple[float, float, float]:
+        """`learn` from the residuals at both ends of a step, if finite. Returns |s|, |y| and |after|."""
+        y = after - g
+        stride, size = small.norm(s), small.norm(after)
+        if stride < np.inf and size < np.inf:
+            self.learn(s, y, g)
+        return stride, small.norm(y), size
+
     def to_hand_out(self, g: Host) -> Host:
         """`apply` to each column, from what the rule is sure of."""
         return self.apply(g)
 
     def doubt(self) -> None:
         """Take note that a step was refused."""
-
-    def repelled(self, g: Host) -> Host | None:
-        """The part of the step -C g that heads for a repelling point, if the rule can tell of any."""
-        return None
 
     def scale(self, factor: float) -> None:
         self.beta *= factor

@@ -1,5 +1,6 @@
 """NumPy and SciPy: arithmetic without temporaries, and the compiled kernels."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from ..space import Space
 _PIECE_BYTES = 2**20
 # With fewer rows than this, a transpose is quicker row by row.
 _FEW_ROWS = 8
+# Up to this many, Python's own arithmetic is quicker than a call of NumPy.
+_FEW_ENTRIES = 16
 _SUMS = {0: "i...,i...->...", -1: "...i,...i->...", -2: "...ij,...ij->...j"}
 
 
@@ -182,10 +185,10 @@ class NumPySpace(Space):
     def receive(self, value: Any, name: str) -> Array:
         if type(value) is not np.ndarray or value.dtype != self.dtype:
             value = self.take_in(value, name)
-        value = self._flat(value, name)
-        return (
-            value.copy() if self.kernels and not (value.flags.c_contiguous and value.flags.aligned) else value
-        )
+        if value.shape != (self.size,):
+            value = self._flat(value, name)
+        flags = value.flags
+        return value.copy() if self.kernels and not (flags.c_contiguous and flags.aligned) else value
 
     def is_wide(self, dtype: Any) -> bool:
         return dtype.itemsize > 2 if dtype.kind in "iu" else super().is_wide(dtype)
@@ -223,7 +226,21 @@ class NumPySpace(Space):
         return [self.dot(u, v) for v in others] if self.comm is None else super().dots(u, others)
 
     def anywhere(self, mask: Array) -> bool:
-        return self.any_rank(bool(mask.any()))
+        found = bool(np.count_nonzero(mask))
+        return found if self.comm is None else self.any_rank(found)
+
+    def count(self, mask: Array) -> int:
+        return int(np.count_nonzero(mask)) if self.comm is None else super().count(mask)
+
+    def only(self, mask: Array, v: Array) -> Array:
+        return np.where(mask, v, 0)
+
+    def norm(self, v: Array) -> float:
+        if self.size <= _FEW_ENTRIES and self.comm is None and v.ndim == 1 and v.dtype.kind == "f":
+            norm = math.hypot(*v.tolist())
+            return norm if norm < math.inf else math.inf
+        return super().norm(v)
 
     def _largest(self, v: Array) -> float:
-        return float(np.abs(v).max())
+        sizes = np.abs(v)
+        return float(sizes.flat[sizes.argmax()])  # which costs a short vector a third of max()
