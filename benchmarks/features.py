@@ -1,12 +1,14 @@
-"""What bounds cost, what an objective saves, and a batch beside a loop over fsolve.
+"""What bounds cost, what an objective saves, and small systems beside fsolve, alone and in a batch.
 
-`python -m benchmarks.features [bounds] [objective] [batch]` runs those tables, or all three.
+`python -m benchmarks.features [bounds] [objective] [small] [batch]` runs those tables, or all.
 """
 
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
+from timeit import timeit
 from typing import Any
 
 import numpy as np
@@ -45,7 +47,38 @@ def objective() -> str:
             found.append((steps, result.nfev / steps, is_no_worse))
         steps, share, _ = np.median(found, axis=0)
         rows.append([clusters, spacing, f"{steps:.0f}", f"{share:.2f}", sum(row[2] for row in found)])
-    return table(["Clusters", "Spacing", "Plain steps", "Our share of them", "No worse, of 30"], rows)
+    return table(["Clusters", "Spacing", "Picard steps", "Our share of them", "No worse, of 30"], rows)
+
+
+def _tridiagonal(x: np.ndarray) -> np.ndarray:
+    """Broyden's."""
+    f = (3 - 2 * x) * x + 1
+    f[1:] -= x[:-1]
+    f[:-1] -= 2 * x[1:]
+    return f
+
+
+def small() -> str:
+    problems: list[tuple[str, Callable[..., Any], np.ndarray]] = [
+        ("Tridiagonal", _tridiagonal, -np.ones(2)),
+        ("Cubic", lambda x: x**3 + x - 10, np.array([1.0, 5])),
+        ("Coupled cubic", lambda x: x - [1, 0] + (x - x[::-1]) ** 3 / 2, np.zeros(2)),
+        (
+            "Cosine, from a poor start",
+            lambda x: np.array([x[0] * np.cos(x[1]) - 4, x[1] * (x[0] - 1) - 5]),
+            np.ones(2),
+        ),
+        ("Tridiagonal", _tridiagonal, -np.ones(10)),
+        ("Cubic", lambda x: x**3 + x - np.arange(1.0, 11), np.ones(10)),
+    ]
+    rows = []
+    for name, fun, x0 in problems:
+        ours, theirs = partial(root, fun, x0), partial(fsolve, fun, x0)
+        ratios = [timeit(ours, number=3) / 3 / (timeit(theirs, number=20) / 20) for _ in range(60)]
+        counts = ours().nfev, theirs(full_output=True)[1]["nfev"]
+        rows.append([name, x0.size, *counts, f"{np.median(ratios):.1f}"])
+    header = ["System", "n", "Evaluations", "By `fsolve`", "Time ratio"]
+    return f"Measured on {hardware()}.\n\n{table(header, rows)}"
 
 
 def _families() -> Iterator[tuple[str, Terms, np.ndarray, np.ndarray]]:
@@ -113,7 +146,7 @@ def batches() -> str:
 
 
 def main() -> None:
-    for name, measure in {"bounds": bounds, "objective": objective, "batch": batches}.items():
+    for name, measure in {"bounds": bounds, "objective": objective, "small": small, "batch": batches}.items():
         if name in sys.argv[1:] or not sys.argv[1:]:
             publish("benchmarks.md", name, measure())
 
