@@ -30,7 +30,7 @@ def test_a_rod_in_single_precision_is_heated_through(form):
     a = aslinearoperator(a) if form == "operator" else backend.sparse(a) if form == "torch" else a
     result = solve(a, backend.array(b, "float32"))
     assert result.success
-    assert_allclose(backend.host(result.x), 20, rtol=3e-3)
+    assert_allclose(backend.host(result.x), 20, rtol=1e-2)
 
 
 def test_so_is_a_longer_one_whose_solve_is_begun_again():

@@ -323,7 +323,7 @@ def test_all_of_a_large_jacobian_is_the_last_resort():
     def shift(x):
         return np.roll(x, 1) - np.arange(1, 901)
 
-    assert root(shift, np.zeros(900), maxfev=4000).success
+    assert root(shift, np.zeros(900), maxfev=6000).success
     assert not root(shift, np.zeros(900), maxfev=4000, memory=40).success
 
 

@@ -39,7 +39,7 @@ def is_receding(subject: Subject, point: Point, history: History, flags: Flags) 
         return flags & False
     secant = history.secants[-1]
     flags = flags & (secant.before <= _FALLEN * start.norm) & (point.norm > 0) & (point.norm < secant.before)
-    if not members.anyone(flags):
+    if not members.anyone(flags := unless(flags, members.peak(secant.step / point.x) <= space.eps_1_4)):
         return flags
     log_now, lengths = members.log(point.norm), abs(secant.step)
     share = members.quotient(members.log(secant.before) - log_now, members.log(start.norm) - log_now)

@@ -98,11 +98,11 @@ def _listed(
         ]
     else:
         listed = [
-            (opens,           Attempt(Anderson,        20,             budget=20)),
+            (opens,           Attempt(Anderson,        12,             budget=20)),
             (has_jacobian,    Attempt(FullStepNewton,  6)),
             (True,            Attempt(NewtonKrylov,    6,              budget=krylov_budget)),
             (has_anderson,    Attempt(Anderson,        60,             min(2 * n, 1000), gain=_CREEPING)),
-            (may_form,        Attempt(Dogleg,          2)),
+            (may_form,        Attempt(Dogleg,          2,              budget=3 * n)),
             (True,            Attempt(PseudoTransient, 50,             origin=start)),
             (not whole,       Attempt(NewtonKrylov,    6,              origin=start)),
             (whole,           Attempt(Dogleg,          2,              origin=start)),
