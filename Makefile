@@ -46,7 +46,7 @@ sanitize: .venv-test/ready
 		kernels/*.cpp -o build/sanitize/aaa_array/_vectors/_kernels.abi3.so
 	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		../../.venv-test/bin/python -m pytest -q --capture=sys -k "not library" tests/test_kernels.py tests/test_pace.py \
+		../../.venv-test/bin/python -m pytest -q --capture=sys -k "not library" tests/test_kernels.py tests/test_krylov_variants.py \
 		tests/test_sparsity.py tests/test_multigrid.py tests/test_incomplete.py tests/test_schur.py
 
 bench: .venv-bench/ready

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <Python.h>
+#include <unistd.h>
 
 #include <stdexcept>
 
@@ -29,7 +30,16 @@ class Released {
 public:
     Released() : state(PyEval_SaveThread()) {}
     Released(const Released&) = delete;
-    ~Released() { PyEval_RestoreThread(state); }
+
+    // At exit, Python before 3.14 ends a daemon thread here by unwinding its stack (cpython#87135). Out of a
+    // destructor that would abort the process, so the thread sleeps for good, as later Pythons have it do.
+    ~Released() {
+        try {
+            PyEval_RestoreThread(state);
+        } catch (...) {
+            for (;;) pause();
+        }
+    }
 
 private:
     PyThreadState* state;

@@ -414,6 +414,12 @@ PyModuleDef definition = {
 
 }  // namespace
 
+// Sets the limit, unless it is negative or 0, and returns it. threadpoolctl knows the module by this name.
+extern "C" [[gnu::visibility("default")]] int aaa_array_thread_limit(int limit) {
+    if (limit > 0) thread_limit = limit;
+    return thread_limit;
+}
+
 PyMODINIT_FUNC PyInit__kernels() {
     PyObject* module = PyModule_Create(&definition);
     if (module && PyModule_AddIntConstant(module, "MOST_MIXED", MOST_MIXED)) Py_CLEAR(module);

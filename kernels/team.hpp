@@ -18,6 +18,9 @@
 
 constexpr int MOST_PIECES = 64;
 
+// What threadpoolctl allows now. It holds for operators that were made before, too.
+inline std::atomic<int> thread_limit{MOST_PIECES};
+
 class Pool {
 public:
     using Job = void (*)(void*, int);
@@ -141,7 +144,7 @@ public:
         : n(n),
           piece_length(BLOCK * (1 + std::max<Size>(n - 1, 0) / (BLOCK * MOST_PIECES))),
           pieces(int((n + piece_length - 1) / piece_length)) {
-        threads = std::min(threads, pieces / 2);
+        threads = std::min({threads, pieces / 2, thread_limit.load()});
         if (threads > 1 && n * weight > WORTH_WAKING && Pool::instance().acquire(threads))
             pool = &Pool::instance();
     }

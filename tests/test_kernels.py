@@ -18,13 +18,13 @@ from aaa_array import Status, fixed_point, gallery, inverse, kernel_info, method
 from aaa_array._batch.algebra import Algebra, CompiledAlgebra
 from aaa_array._batch.layout import Layout
 from aaa_array._methods.secant.regularised import CompiledAnderson, RegularisedAnderson
-from aaa_array._vectors import compiled
+from aaa_array._vectors import compiled, machine
 from aaa_array._vectors.libraries import new_space
 from aaa_array._vectors.maps import Diagonal, compose
 from aaa_array._vectors.matrices import matrix_map
 from aaa_array._vectors.rows import allocate
 
-from .backends import PROJECT, iterates, random_array
+from .backends import PROJECT, iterates, need, random_array
 
 pytestmark = pytest.mark.usefixtures("kernels")
 
@@ -194,6 +194,83 @@ else:
     threads(150), os._exit(0)
 """
     assert run_python(code, OMP_NUM_THREADS="3", OPENBLAS_NUM_THREADS="1") == ["0", "2", "2"]
+
+
+@pytest.mark.skipif(not sys.platform.startswith("linux"), reason="it counts threads in /proc")
+@pytest.mark.parametrize("first", ["threadpoolctl", "aaa_array"])
+def test_threadpoolctl_limits_the_threads_also_of_an_operator_made_before(first):
+    need("threadpoolctl")
+    code = f"""
+import {first}, os, numpy as np, aaa_array as aaa, threadpoolctl
+a, b = aaa.gallery.poisson(150), np.ones(150**2)
+operator, before = aaa.inverse(a, rtol=1e-6), len(os.listdir("/proc/self/task"))
+def report():
+    aaa.solve(a, operator @ b, rtol=1e-6)
+    print(aaa.kernel_info()["threads"], len(os.listdir("/proc/self/task")) - before)
+with threadpoolctl.threadpool_limits(1):
+    report()
+os.environ["OMP_NUM_THREADS"] = "4"
+report()
+"""
+    assert run_python(code, OMP_NUM_THREADS="3", OPENBLAS_NUM_THREADS="1") == ["1", "0", "4", "3"]
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "cores", "memory"),
+    [
+        ("0::/", {"cpu.max": "250000 100000", "memory.max": "5000"}, 2, 5000),
+        ("0::/", {"cpu.max": "max 100000", "memory.max": "max"}, 6, None),
+        (
+            "0::/a/b",
+            {"a/cpu.max": "50000 100000", "a/b/cpu.max": "400000 100000", "a/memory.max": "70"},
+            1,
+            70,
+        ),
+        (
+            "4:memory:/host\n1:cpu,cpuacct:/host",
+            {
+                "cpu/cpu.cfs_quota_us": "300000",
+                "cpu/cpu.cfs_period_us": "100000",
+                "memory/memory.limit_in_bytes": "9",
+            },
+            3,
+            9,
+        ),
+        ("1:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 6, None),
+    ],
+)
+def test_a_container_limits_the_threads_and_the_memory(monkeypatch, tmp_path, groups, files, cores, memory):
+    for name, text in {"../../../proc/self/cgroup": groups, **files}.items():
+        path = (tmp_path / "sys/fs/cgroup" / name).resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text + "\n")
+    monkeypatch.setattr(machine, "_ROOT", tmp_path)
+    for name in ("_quotas", "_fixed_limit"):
+        monkeypatch.setattr(machine, name, getattr(machine, name).__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert compiled.thread_count() == cores
+    assert machine.host_memory() == memory if memory else machine.host_memory() > 1e8
+
+
+def test_python_exits_cleanly_while_daemon_threads_solve(kernels):
+    """The object that sleeps as it goes gives them time to return from a kernel."""
+    code = """
+import threading, time, numpy as np, aaa_array as aaa
+a, b = aaa.gallery.poisson(200), np.ones(200**2)
+def work():
+    while True:
+        aaa.solve(a, b)
+class Slow:
+    def __del__(self, sleep=time.sleep):
+        sleep(0.5)
+for _ in range(3):
+    threading.Thread(target=work, daemon=True).start()
+time.sleep(0.2)
+time.slow = Slow()
+print("over")
+"""
+    assert run_python(code, OMP_NUM_THREADS="2", OPENBLAS_NUM_THREADS="1") == ["over"]
 
 
 def test_another_thread_can_run_and_interrupt_a_long_solve(kernels):

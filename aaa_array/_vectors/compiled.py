@@ -1,5 +1,7 @@
 """Whether the compiled kernels are in use, on how many threads, and the form in which they take a matrix."""
 
+import contextlib
+import ctypes
 import importlib
 import os
 from collections.abc import Callable
@@ -8,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays import Host
+from .machine import host_cores
 
 try:
     _kernels: Any = importlib.import_module("._kernels", __package__)
@@ -34,15 +37,46 @@ def thread_count(is_distributed: bool = False) -> int:
         return int(asked)
     if is_distributed or any(name in os.environ for name in _LAUNCHED):
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, _MOST_THREADS)
+    return min(host_cores(), _MOST_THREADS)
+
+
+def _allowed_threads() -> int:
+    return min(thread_count(), ctypes.CDLL(_kernels.__file__).aaa_array_thread_limit(0))
+
+
+def _join_threadpoolctl() -> None:
+    """On import, since its limits reach only the libraries that it knew when they were set."""
+    import threadpoolctl
+
+    class Controller(threadpoolctl.LibController):
+        user_api = internal_api = "aaa_array"
+        filename_prefixes, check_symbols = ("_kernels",), ("aaa_array_thread_limit",)
+
+        def get_num_threads(self) -> int:
+            return _allowed_threads()
+
+        def set_num_threads(self, count: int) -> None:
+            """It ends a limit by setting the count that it first read, which must leave none."""
+            self.dynlib.aaa_array_thread_limit(count if count < thread_count() else 2**30)
+
+        def get_version(self) -> None:
+            return None
+
+    threadpoolctl.register(Controller)
+
+
+if _kernels is not None:
+    with contextlib.suppress(ImportError, AttributeError):  # it is absent, or older than 3.2
+        _join_threadpoolctl()
 
 
 def kernel_info() -> dict[str, Any]:
     """Tell which code a solve on NumPy arrays would run now.
 
-    The environment variable ``AAA_ARRAY_PORTABLE=1`` forces the portable path, which every other array
-    library takes. ``OMP_NUM_THREADS`` sets the threads. Both are read at the start of each solve.
+    torch and JAX arrays on one CPU device use the same kernels for the passes over the memory, and all
+    others take the portable path. The environment variable ``AAA_ARRAY_PORTABLE=1`` forces that path, and
+    ``OMP_NUM_THREADS`` sets the threads. Both are read at the start of each solve. threadpoolctl can lower
+    the threads at any time.
 
     Returns
     -------
@@ -59,7 +93,7 @@ def kernel_info() -> dict[str, Any]:
     if load() is None:
         return {"path": "portable", "instructions": None, "threads": None}
     instructions = _INSTRUCTIONS[_kernels.instructions(None)]
-    return {"path": "compiled", "instructions": instructions, "threads": thread_count()}
+    return {"path": "compiled", "instructions": instructions, "threads": _allowed_threads()}
 
 
 def packed(array: Host, dtype: Any) -> Host:
