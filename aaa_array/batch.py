@@ -19,7 +19,9 @@ from ._batch.method import Aims
 from ._batch.polyalgorithm import WHOLE, Polyalgorithm
 from ._batch.problem import Problem
 from ._driver.result import Status
-from ._entry.options import Options, names_tolerances, space_of
+from ._entry.boundary import entry_point
+from ._entry.bounds import read_bounds
+from ._entry.options import Options, space_of
 from ._problem.operators import Caller
 from ._termination.tolerance import residual_target
 from ._vectors.arrays import Array, Host
@@ -66,12 +68,13 @@ class BatchResult:
         return f"BatchResult({counts}, nfev={self.nfev}, x=<{tuple(self.x.shape)} {self.x.dtype}>)"
 
 
-@names_tolerances
+@entry_point
 def root(
     fun: Callable[..., Any],
     x0: Any,
     args: Any = (),
     *,
+    bounds: Any = None,
     memory: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -92,6 +95,9 @@ def root(
         The starts. The first axis runs over the members.
     args : tuple
         Extra arguments for `fun`, passed as they are.
+    bounds : (lower, upper) or scipy.optimize.Bounds, optional
+        As in `aaa_array.root`: numbers, or arrays that broadcast to `x0`. `fun` is never called outside
+        them. A member with one unknown converges if its F is continuous, and changes sign between them.
     memory : int, optional
         The most factors that a member holds: n up to n = 100, and 24 above.
     rtol, atol : float, optional
@@ -105,15 +111,16 @@ def root(
         A member's failure is its status, and leaves the others as they would have been.
     """
     options = Options(memory=memory, rtol=rtol, atol=atol, maxiter=maxiter, maxfev=maxfev)
-    return _solve(fun, "fun", x0, args, options)
+    return _solve(fun, "fun", x0, args, bounds, options)
 
 
-@names_tolerances
+@entry_point
 def fixed_point(
     func: Callable[..., Any],
     x0: Any,
     args: Any = (),
     *,
+    bounds: Any = None,
     memory: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -122,10 +129,10 @@ def fixed_point(
 ) -> BatchResult:
     """Solve x = func(x) for each member of a batch, with the options and the cost of `batch.root`."""
     options = Options(memory=memory, rtol=rtol, atol=atol, maxiter=maxiter, maxfev=maxfev)
-    return _solve(func, "func", x0, args, options)
+    return _solve(func, "func", x0, args, bounds, options)
 
 
-def _solve(fun: Any, name: str, x0: Any, args: Any, options: Options) -> BatchResult:
+def _solve(fun: Any, name: str, x0: Any, args: Any, bounds: Any, options: Options) -> BatchResult:
     if not callable(fun):
         raise TypeError(f"{name} must be callable, not {type(fun).__name__}")
     x0, space = space_of(x0, "x0", None)
@@ -133,7 +140,9 @@ def _solve(fun: Any, name: str, x0: Any, args: Any, options: Options) -> BatchRe
         raise ValueError("x0 must have a first axis, which runs over the members of the batch")
     call = Caller(space)
     with space.working():
-        problem = Problem(fun, args if isinstance(args, tuple) else (args,), x0, space, call, name == "func")
+        box = None if bounds is None else read_bounds(bounds, space, x0, is_batch=True)
+        args = args if isinstance(args, tuple) else (args,)
+        problem = Problem(fun, args, x0, space, call, name == "func", box)
         problem.maxfev = options.maxfev or math.inf
         polyalgorithm = Polyalgorithm(problem, _aims(problem, options))
         polyalgorithm.solve()

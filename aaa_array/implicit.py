@@ -1,8 +1,9 @@
 """Gradients through a solve, in torch and JAX, by the implicit function theorem.
 
 Each function takes the arguments of its namesake but for `comm`, returns x alone, and raises
-`ConvergenceError` if either pass fails. The backward pass is one solve with the transposed Jacobian, so
-no iteration is stored. Only first derivatives in reverse mode are supported, outside jit and vmap.
+`ConvergenceError` if either pass fails. The backward pass solves with the transposed Jacobian at x, until
+each equation holds on its own scale, so no iteration is stored. Only first derivatives in reverse mode are
+supported, outside jit and vmap. `torch.compile` leaves the solve out of its graph.
 
 >>> import torch
 >>> import aaa_array
@@ -18,9 +19,12 @@ from typing import Any
 
 import numpy as np
 
+from ._driver.result import Result
 from ._entry import linear, nonlinear
+from ._entry.boundary import entry_point
 from ._entry.options import space_of
-from ._implicit.transposed import Transposed, checked
+from ._entry.pipelines import failure
+from ._implicit.transposed import Transposed
 from ._problem.operators import is_operator
 from ._vectors.arrays import Array, first_foreign, library
 from ._vectors.libraries import is_sparse
@@ -28,6 +32,7 @@ from ._vectors.libraries import is_sparse
 __all__ = ["fixed_point", "root", "solve"]
 
 
+@entry_point
 def root(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Array:
     """The x of `aaa_array.root`, with its gradient in `args` and in whatever `fun` closes over.
 
@@ -37,11 +42,13 @@ def root(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Ar
     return _nonlinear(nonlinear.root, fun, x0, args, options)
 
 
+@entry_point
 def fixed_point(func: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Array:
     """The x of `aaa_array.fixed_point`, with its gradient as in `implicit.root`."""
     return _nonlinear(nonlinear.fixed_point, func, x0, args, options)
 
 
+@entry_point
 def solve(A: Any, b: Any, x0: Any = None, **options: Any) -> Array:
     """The x of `aaa_array.solve`, with its gradient in `b`, and in `A` or whatever that closes over.
 
@@ -49,15 +56,16 @@ def solve(A: Any, b: Any, x0: Any = None, **options: Any) -> Array:
     """
     if (like := _differentiable(b, A, x0)) is None:
         try:
-            return checked(linear.solve(_watched(A), b, x0, **options))
+            return _checked(linear.solve(_watched(A), b, x0, **options))
         except _Differentiable as found:
             like = found.array
     autodiff = _autodiff_for(like, options)
     A, b, x0 = (_beside(autodiff, value, like) for value in (A, b, x0))
-    fixed = autodiff.constant(A)
+    A = A if is_operator(A) else autodiff.snapshot(A)
+    fixed = autodiff.solved_with(A)
     with autodiff.unrecorded():
         result = linear.solve(fixed, *map(autodiff.constant, (b, x0)), **_constant(autodiff, options))
-    x = checked(result)
+    x = _checked(result)
     n, space = result.inverse_jacobian.shape[0], space_of(x, "x", None)[1]
 
     def product(x: Array) -> Array:
@@ -75,7 +83,9 @@ def solve(A: Any, b: Any, x0: Any = None, **options: Any) -> Array:
     def residual(x: Array) -> Array:
         return autodiff.as_like(product(x), x).reshape(x.shape) - autodiff.as_like(b, x)
 
-    return autodiff.attach(x, residual, Transposed(result, options, None if is_operator(A) else fixed))
+    return autodiff.attach(
+        x, residual, Transposed(result, options.get("memory"), None if is_operator(A) else fixed)
+    )
 
 
 def _nonlinear(
@@ -84,15 +94,16 @@ def _nonlinear(
     args = args if isinstance(args, tuple) else (args,)
     if (like := _differentiable(x0, *args)) is None:
         try:
-            return checked(entry(_watched(function), x0, args, **options))
+            return _checked(entry(_watched(function), x0, args, **options))
         except _Differentiable as found:
             like = found.array
     autodiff = _autodiff_for(like, options)
     x0 = _beside(autodiff, x0, like)
     if isinstance(options.get("jac"), str) and options["jac"] == "autodiff":
         options = options | autodiff.with_autodiff(function)
+    fixed = autodiff.solved_with(function)
     with autodiff.unrecorded():
-        result = entry(*map(autodiff.constant, (function, x0, args)), **_constant(autodiff, options))
+        result = entry(fixed, *map(autodiff.constant, (x0, args)), **_constant(autodiff, options))
     has_pair = bool(options.get("jac")) and not (callable(options["jac"]) or isinstance(options["jac"], str))
 
     def residual(x: Array) -> Array:
@@ -100,7 +111,13 @@ def _nonlinear(
         value = autodiff.as_like(value[0] if has_pair else value, x).reshape(x.shape)
         return x - value if entry is nonlinear.fixed_point else value
 
-    return autodiff.attach(checked(result), residual, Transposed(result, options))
+    return autodiff.attach(_checked(result), residual, Transposed(result, options.get("memory")))
+
+
+def _checked(result: Result) -> Array:
+    if not result.success:
+        raise failure("The solve", result)
+    return result.x
 
 
 def _constant(autodiff: Any, options: dict[str, Any]) -> dict[str, Any]:

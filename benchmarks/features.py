@@ -1,6 +1,6 @@
 """What bounds cost, what an objective saves, and small systems beside fsolve, alone and in a batch.
 
-`python -m benchmarks.features [bounds] [objective] [small] [batch]` runs those tables, or all.
+`python -m benchmarks.features [bounds] [objective] [small] [batch] [scalars]` runs those tables, or all.
 """
 
 import sys
@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import fsolve
+from scipy.optimize.elementwise import find_root
 
 from aaa_array import batch, fixed_point, gallery, root
 
 from .mixtures import Mixture
 from .report import hardware, publish, table
+from .scalars import rates, volatilities
 
 _SIDE, _STARTS, _MEMBERS, _LOOPED, _ROUNDS = 1000, 30, 100_000, 2000, 3
 Terms = Callable[[Any, Any, Any], tuple[Any, Any, Any]]
@@ -145,8 +147,26 @@ def batches() -> str:
     return f"Measured on {hardware()}.\n\n{table(header, rows)}"
 
 
+def scalars() -> str:
+    rows = []
+    for name, make in (("Implied volatilities", volatilities), ("Rates of return", rates)):
+        fun, args, x0, limits, _ = make(_MEMBERS)
+        ours, theirs = (
+            partial(batch.root, fun, x0, args, bounds=limits),
+            partial(find_root, fun, limits, args=args),
+        )
+        seconds = np.array([[timeit(run, number=1) for run in (ours, theirs)] for _ in range(3 * _ROUNDS)])
+        result, solved = ours(), theirs().success
+        counts = (f"{mask.sum():,}" for mask in (result.success, solved, solved & ~result.success))
+        times = f"{np.median(seconds[:, 0]):.2f}", f"{np.median(seconds[:, 0] / seconds[:, 1]):.2f}"
+        rows.append([name, *counts, result.nfev, *times])
+    header = ["Equations", "Solved", "By `find_root`", "By it alone", "Calls", "Seconds", "Time ratio"]
+    return f"Measured on {hardware()}.\n\n{table(header, rows)}"
+
+
 def main() -> None:
-    for name, measure in {"bounds": bounds, "objective": objective, "small": small, "batch": batches}.items():
+    tables = {"bounds": bounds, "objective": objective, "small": small, "batch": batches, "scalars": scalars}
+    for name, measure in tables.items():
         if name in sys.argv[1:] or not sys.argv[1:]:
             publish("benchmarks.md", name, measure())
 

@@ -23,10 +23,11 @@ class Equilibrium(torch.nn.Module):
         def layer(z: torch.Tensor) -> torch.Tensor:
             return torch.tanh(z @ w + drive)
 
-        # Each sample has a memory and a tolerance of its own. From there, one more solve adds the gradient.
+        # Each sample has a memory and a tolerance of its own. The second call only adds the gradient.
         with torch.no_grad():
             found = aaa_array.batch.fixed_point(layer, torch.zeros_like(drive), atol=1e-5)
-        z = aaa_array.implicit.fixed_point(layer, found.x, atol=1e-5 * math.sqrt(len(x)))
+        assert found.success.all()
+        z = aaa_array.implicit.fixed_point(layer, found.x, rtol=1)
         return self.read(z).squeeze(1)
 
 

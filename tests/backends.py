@@ -71,7 +71,8 @@ def load(name):
     if name == "jax":
         configure = need("jax").config.update
         configure("jax_enable_x64", True)
-        configure("jax_num_cpu_devices", 2)
+        if need("jax").config.jax_num_cpu_devices != 2:  # it can be set only before the first array
+            configure("jax_num_cpu_devices", 2)
         if need("jax").__version__.startswith("0.10."):  # a flag that XLA does not know ends the process
             os.environ.setdefault("XLA_FLAGS", _QUICK_TO_COMPILE)
         return Backend(name, need("jax.numpy"))

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from aaa_array._preconditioners.preconditioner import Preconditioner
 from aaa_array._vectors import compiled
 
+from .autodiff import LIBRARIES
 from .backends import NAMES, load, need
 
 for name, examples in (("quick", 150), ("thorough", 10_000)):
@@ -39,6 +40,11 @@ def backend(request, monkeypatch):
     if path:
         monkeypatch.setenv("AAA_ARRAY_PORTABLE", "1")
     return load(name)
+
+
+@pytest.fixture(params=list(LIBRARIES))
+def ad(request):
+    return LIBRARIES[request.param]()
 
 
 @pytest.fixture

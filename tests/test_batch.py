@@ -196,6 +196,20 @@ def test_awkward_roots(fun, x0, answer):
     assert result.x[0] == pytest.approx(answer, rel=1e-6, abs=0)
 
 
+def test_members_that_start_at_their_roots_pass():
+    """Their residuals cannot fall, so only their being warm has them tested."""
+    p = np.random.default_rng(0).uniform(1, 9, (50, 3))
+    assert batch.root(lambda x: x * x - p, np.sqrt(p)).success.all()
+
+
+def test_a_singular_root_at_zero_from_a_start_that_has_a_zero():
+    def powell(x):
+        a, b, c, d = x.T
+        return np.stack((a + 10 * b, 5**0.5 * (c - d), (b - 2 * c) ** 2, 10**0.5 * (a - d) ** 2), axis=1)
+
+    assert batch.root(powell, [[3.0, -1, 0, 1]]).success[0]
+
+
 def test_a_flat_region_of_true_roots_is_no_runaway():
     result = batch.root(lambda x: np.sqrt(np.maximum(x, 0) + 1) - 1, [5.0])
     assert result.success[0]

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from aaa_array import Accelerator, aaa, batch, fixed_point, gallery, inverse, root, solve
+from aaa_array._batch.method import Patience
 from benchmarks import gpu
 
 from . import standin
@@ -291,3 +292,16 @@ def test_a_batch_has_no_loop_over_its_members(cupy, counting):
             batch.root(lambda x: x * x - 4, x0)
         tallies.append((tally["launches"], tally["waits"], tally["uploads"]))
     assert tallies[0] == tallies[1]
+
+
+@pytest.mark.parametrize("n", [20, 120])
+def test_a_batch_never_has_its_blocks_copied(cupy, counting, monkeypatch, n):
+    """Most members stop early, and leave the blocks. The rest go on to Newton's steps."""
+    monkeypatch.setattr("aaa_array._batch.polyalgorithm._QUICK", Patience(0, 12))
+    rng, members = np.random.default_rng(0), 240
+    a = cupy.asarray(rng.standard_normal((n, n)) / np.sqrt(n))
+    coupling = cupy.asarray(np.where(np.arange(members) % 3, 0.01, 0.9)[:, None])
+    with counting() as tally:
+        result = batch.root(lambda x: x - coupling * cupy.tanh(x @ a) - 1, cupy.zeros((members, n)))
+    assert result.success.all()
+    assert tally["longest of strided copies"] <= members * n

@@ -12,37 +12,8 @@ from numpy.testing import assert_allclose
 import aaa_array
 from aaa_array import ConvergenceError, gallery, implicit
 
+from .autodiff import Jax, Torch
 from .backends import load, near_identity, need, random_array
-
-
-class Torch:
-    def __init__(self):
-        self.backend = load("torch")
-        self.xp, self.array, self.host = self.backend.xp, self.backend.array, self.backend.host
-
-    def check(self, function, *values):
-        assert self.xp.autograd.gradcheck(function, [self.array(v).requires_grad_() for v in values])
-
-    def gradient(self, function, value):
-        value = self.array(value).requires_grad_()
-        return self.host(self.xp.autograd.grad(function(value), value)[0])
-
-
-class Jax:
-    def __init__(self):
-        self.backend, self.jax = load("jax"), need("jax")
-        self.xp, self.array, self.host = self.backend.xp, self.backend.array, self.backend.host
-
-    def check(self, function, *values):
-        need("jax.test_util").check_grads(function, tuple(map(self.array, values)), order=1, modes=["rev"])
-
-    def gradient(self, function, value):
-        return self.host(self.jax.grad(function)(self.array(value)))
-
-
-@pytest.fixture(params=[Torch, Jax], ids=["torch", "jax"])
-def ad(request):
-    return request.param()
 
 
 def test_the_slope_of_a_root(ad):
@@ -141,38 +112,6 @@ def test_one_solve_feeds_the_next(ad):
         return p
 
     assert ad.gradient(x, 16.0) == pytest.approx(1 / 32)
-
-
-def count_backward_products(function, n):
-    """For a root whose `function(x, p)` is called through a node that counts its backward passes."""
-    torch, calls = load("torch").xp, []
-
-    def counted(x):
-        if x.requires_grad:
-            x.register_hook(lambda g: calls.append(1))
-        return x
-
-    p = torch.ones(n, dtype=torch.float64, requires_grad=True)
-    function(counted, p).sum().backward()
-    return len(calls), p.grad.numpy()
-
-
-def test_the_backward_pass_uses_the_forward_preconditioner_and_scales():
-    backend, a = load("torch"), gallery.convection_diffusion(20)
-    matrix, scales = backend.array(a.toarray()), backend.array(np.logspace(-4, 4, 400))
-
-    def meshed(counted, p):
-        return implicit.root(lambda x: matrix @ counted(x) - p, 0 * p, jac_sparsity=a, M="lu")
-
-    def scaled(counted, p):
-        return implicit.root(lambda x: scales * (counted(x) - p) + scales * x.roll(1) / 3, 0 * p)
-
-    products, gradient = count_backward_products(meshed, 400)
-    assert products <= 6
-    assert_allclose(a.T @ gradient, 1, rtol=1e-6)
-    products, gradient = count_backward_products(scaled, 400)
-    assert products <= 40
-    assert_allclose(gradient, 0.75, rtol=1e-6)
 
 
 def test_what_torch_saves_does_not_grow_with_the_iterations():

@@ -218,3 +218,12 @@ def test_a_sharded_solve_has_a_gradient(jax, shard):
     p = np.linspace(1, 2, N, dtype="float32")
     gradient = jax.grad(lambda p: implicit.root(lambda x: 2 * x - p * p, 0 * p).sum())(shard(p))
     assert_allclose(gradient, p, rtol=1e-3)
+
+
+def test_a_jax_that_is_too_old_for_sharding_says_so(monkeypatch):
+    jax, ones = need("jax"), load("jax").xp.ones(4)
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("halves",))
+    b = jax.device_put(ones, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("halves")))
+    monkeypatch.delattr(jax.sharding, "get_mesh")
+    with pytest.raises(ImportError, match="newer JAX"):
+        solve(2.0, b)

@@ -17,6 +17,7 @@ from aaa_array._preconditioners.entries import Entries
 from aaa_array._vectors import machine
 from aaa_array._vectors.libraries import new_space
 from aaa_array._vectors.matrices import matrix_map
+from aaa_array._vectors.space import Space
 
 from .backends import load, need, random_array, shared
 from .matrices import cube, diffusion, flow_blocks, line, products, quadratic, saddle, shuffled
@@ -132,6 +133,14 @@ def test_no_factorisation_is_begun_that_may_not_fit(monkeypatch, memory, capped,
     assert result.preconditioner != "lu"
     assert all(12 * cap * a.nnz < memory / 2 for cap in caps)
     assert bool(caps) == capped or m == "auto"
+
+
+@pytest.mark.parametrize("copies", [3, 100])
+def test_a_dense_matrix_is_inverted_only_if_there_is_room(monkeypatch, built, copies):
+    a = np.random.default_rng(0).standard_normal((300, 300))
+    monkeypatch.setattr(Space, "capacity", lambda space: copies * a.nbytes)
+    solve(a, np.ones(300), M="auto", memory=20, maxiter=400)
+    assert ("lu" in built) == (copies == 100)
 
 
 def test_a_limit_on_the_process_counts_as_its_memory(monkeypatch):

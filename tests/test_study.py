@@ -1,6 +1,7 @@
 """The models of the shared folder, where it is present: what releases solved, and at what cost."""
 
 import importlib
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from numpy.linalg import norm
 
 from aaa_array import fixed_point, root
 
+from . import scalar_problems
 from .backends import shared
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # of overflow in the problems themselves
@@ -44,6 +46,15 @@ def test_work_beside_the_best_peer(study, family):
     missed, mean, _ = study("wide").compare(cases)
     assert not missed
     assert mean <= 0.95
+
+
+def test_a_batch_of_one_and_root_agree_on_minpacks_roots(study):
+    words = Counter(
+        scalar_problems.outcome(fun, x0, None, lambda x, fun=fun: norm(fun(x)) <= 1e-4)
+        for _, fun, x0 in study("minpack").cases()
+    )
+    assert set(words) <= {"both", "neither", "only root"}
+    assert words["only root"] <= 8
 
 
 def test_the_termination_test_is_cheap(models):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from aaa_array import Accelerator, fixed_point, gallery, inverse, root, solve
+from aaa_array import Accelerator, fixed_point, gallery, implicit, inverse, root, solve
 
 from .backends import METHODS, near_identity, need
 
@@ -146,3 +146,36 @@ def test_a_lack_of_memory_is_no_singular_matrix(torch, monkeypatch):
     monkeypatch.setattr("array_api_compat.torch.linalg.inv", fail)
     with pytest.raises(torch.OutOfMemoryError):
         solve(torch.eye(2), torch.ones(2), M="lu")
+
+
+def test_a_sparse_matrix_stays_off_the_default_device(torch):
+    a, b = gallery.poisson(12), torch.ones(144, dtype=torch.float64)
+    matrix = torch.asarray(a.toarray()).to_sparse_coo()
+    with torch.device("meta"):
+        results = [solve(matrix, b, M="jacobi"), root(lambda x: matrix @ x - b, b, jac_sparsity=a)]
+    assert all(result.success for result in results)
+
+
+@pytest.mark.usefixtures("can_coarsen")
+def test_a_device_with_no_csr_and_no_double_precision(torch, monkeypatch):
+    """The CPU stands in for MPS. Only tensors that stay on the host are let off."""
+
+    class Limited(need("torch.utils._python_dispatch").TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            made = operation(*args, **kwargs or {})
+            if isinstance(made, torch.Tensor) and operation is not torch.ops.aten.lift_fresh.default:
+                assert made.layout != torch.sparse_csr
+                assert made.dtype not in (torch.float64, torch.complex128)
+            return made
+
+    monkeypatch.setattr("aaa_array._vectors.libraries.torch._WITHOUT_CSR", ("cpu",))
+    a, b = gallery.convection_diffusion(24), torch.ones(576, requires_grad=True)
+    dense, exact = torch.asarray(a.toarray().astype("f")), np.linalg.solve(a.toarray(), np.ones(576))
+    matrix, ones = dense.to_sparse_coo(), b.detach()
+    with Limited():
+        found = [solve(matrix, ones, M=m).x for m in ("jacobi", "amg", "lu")]
+        found.append(root(lambda x: dense @ x - 1, ones, jac_sparsity=a, M="amg").x)
+        found.append(fixed_point(lambda x: x - dense @ x + 1, ones, jac_sparsity=a, M="lu").x)
+        found.append(torch.autograd.grad(implicit.solve(matrix.t(), b, np.zeros(576)).sum(), b)[0])
+        assert implicit.solve(torch.eye(1), [1j]).dtype == torch.complex64
+    assert_allclose(torch.stack(found), np.tile(exact, (6, 1)), rtol=2e-3)

@@ -33,19 +33,20 @@ class Anderson(BatchMethod):
             self._begin()
         layout, xp = self.layout, self.xp
         z, predicted, is_picard = self._direction()
-        f, g, merit = self.attempt(step := z * self.columns)
+        trial = self.attempt(z * self.columns)
+        g, merit = trial.g, trial.merit
         # A Picard step may raise the residual, unless it also reverses it: then it overshot.
         is_onward = is_picard & (merit < math.inf) & (layout.dot(g, self.g) >= -merit * self.merit / 2)
         moves = (merit <= MAP_SLACK * self.lowest) | is_onward
         gain, promise = self.merit - merit, self.merit - predicted
         factor = layout.where(gain > (1 - _POOR) * promise, 0.5, 1 + layout.number(gain < _POOR * promise))
         self.curvature = layout.at_most(self.curvature * factor, 1.0)
-        self._learn(z, g - self.g, moves)
+        self._learn(trial.step / self.columns if self.group.box else z, g - self.g, moves)
         shorter = layout.where(merit < math.inf, layout.at_least(self.merit / merit, SHORTEST), _POOR)
         has_overshot = is_picard & ~moves & (self.boost == 1)
         self.beta = layout.where(has_overshot, self.beta * layout.at_most(shorter, 0.5), self.beta)
         self.boost = layout.where(moves, self.boost, 0.0)
-        self.move(moves, step, f, g, merit)
+        self.move(moves, trial)
         self.lowest = layout.where(is_onward, self.merit, xp.minimum(self.lowest, self.merit))
         self.active = self.active & (self.merit < self.highest)
 
@@ -66,7 +67,7 @@ class Anderson(BatchMethod):
         """Fit beta to the scale and sign of J, from one short step along F."""
         layout = self.layout
         z = self.g * -layout.finite(self.space.eps_1_4 * self.size / self.merit)
-        y = self.attempt(z * self.columns)[1] - self.g
+        y = self.change(z * self.columns, self.active)
         gain = layout.norm(y) / layout.norm(z)
         low, high = NATURAL_GAIN
         length = self.xp.minimum(layout.at_least(low / gain, 1.0), high / gain)

@@ -65,10 +65,15 @@ class Dogleg(BatchMethod):
     def _differences(self) -> Array:
         layout, space, sizes = self.layout, self.space, self.problem.sizes(self.x)
         shifts = self.sides * self.xp.maximum(sizes, self.typical)
-        self.widths = self.group.moved(self.x, shifts, self.active) - self.x
+        if box := self.group.box:
+            shifts = layout.where(box.turned(self.x, shifts), -shifts, shifts)
+        ends = self.group.clipped(self.x, shifts, self.active)
+        self.widths = ends - self.x
         changes = layout.block(layout.n, self.x)
         for j in range(layout.n):
-            changes = space.with_row(changes, j, self.group.evaluate(self.x + self.widths * layout.unit(j)))
+            changes = space.with_row(
+                changes, j, self.group.evaluate(layout.where(layout.unit(j) > 0, ends, self.x))
+            )
         changes -= self.f
         return changes
 
@@ -109,8 +114,13 @@ class Dogleg(BatchMethod):
         step, length, left = algebra.dogleg(
             self.changes, self.inverse, self.widths, self.slopes, self.g, self.radius
         )
-        f, g, merit = self.attempt(step)
-        gain, prediction, is_usable = self.merit - merit, self.merit - left, merit < WILD * self.merit
+        prediction, share = self.merit - left, self.share(step)
+        if layout.anyone(is_limited := share < 1):
+            step, length, prediction = share * step, share * length, share * prediction
+        trial = self.attempt(step)
+        gain, merit = self.merit - trial.merit, trial.merit
+        is_usable, is_borne_out = merit < WILD * self.merit, is_limited & (gain > prediction / 2)
+        self.widen(is_borne_out)
         moves, is_poor = gain > 0, gain < POOR * prediction
         if self.takes_full_steps and not age:
             moves, is_poor = merit < math.inf, merit == math.inf
@@ -121,8 +131,10 @@ class Dogleg(BatchMethod):
         if not age:
             self.earned = self.radius
         if age < layout.n:
-            self.inverse = algebra.update(self.inverse, self.slopes, step, g - self.g, is_usable | moves)
-        self.move(moves, step, f, g, merit)
+            self.inverse = algebra.update(
+                self.inverse, self.slopes, trial.step, trial.g - self.g, (is_usable | moves) & ~is_borne_out
+            )
+        self.move(moves, trial, counts=~is_borne_out)
 
 
 class FullStepDogleg(Dogleg):

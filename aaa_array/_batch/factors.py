@@ -13,7 +13,7 @@ def add_pair(layout: Layout, u: Array, q: Array, count: int, s: Array, y: Array)
     Returns the blocks, which may be the old ones changed, and their new vectors.
     """
     space, size = layout.space, q.shape[0]
-    used = size if space.compiles_shapes else min(count, size)
+    used = size if space.compiles_shapes or space.copies_strided else min(count, size)
     whole = length = layout.norm(y)
     for attempt in range(2 if count else 0):  # Gram-Schmidt: twice is enough
         needs = length < space.eps_1_4 * whole

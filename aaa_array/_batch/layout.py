@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
+import array_api_compat as compat
 import numpy as np
 
 from .._vectors.arrays import Array, Host
@@ -40,7 +43,11 @@ class Layout:
         return self.constant(np.arange(self.n) == index)
 
     def block(self, count: int, like: Array) -> Array:
-        return self.xp.zeros((count, *like.shape), dtype=like.dtype, device=self.space.device)
+        """Where `matmul` would otherwise copy it, it is stored with each member's vectors together."""
+        zeros = partial(self.xp.zeros, dtype=like.dtype, device=self.space.device)
+        if self.space.copies_strided and self.axis == -1 and like.ndim == 2:
+            return self._swapped(zeros((like.shape[0], count, like.shape[1])))
+        return zeros((count, *like.shape))
 
     def as_vector(self, weights: Array) -> Array:
         """n weights as the entries of a vector."""
@@ -139,6 +146,12 @@ class Layout:
         """Ascending. The standard lets a library do without `nonzero`."""
         xp, mask = self.xp, self.xp.reshape(mask, (-1,))
         return xp.argsort(xp.astype(~mask, xp.int8), stable=True)[: self.space.count(mask)]
+
+    def picked(self, whole: Any, index: Array) -> Any:
+        """Those members of an array, or of the arrays in a named tuple."""
+        if isinstance(whole, tuple):
+            return type(whole)(*(self.picked(part, index) for part in whole))
+        return self.space.picked(whole, index, self.member_axis) if compat.is_array_api_obj(whole) else whole
 
     def anyone(self, mask: Array | bool) -> bool:
         return mask if isinstance(mask, bool) else bool(self.xp.any(mask))

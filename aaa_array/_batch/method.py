@@ -4,14 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import array_api_compat as compat
-
+from .._methods.line_search import STEP_LIMIT
 from .._problem.point import Point
 from .._termination.accuracy import FEW, estimate, inverse_norm
 from .._termination.probes import Probes
 from .._termination.subject import History, Secant
 from .._vectors.arrays import Array
-from .problem import Group, GroupSubject, Problem
+from .lockstep import Lockstep
+from .problem import GroupSubject, Problem
 
 # Once its residual is small, a member may idle for this many steps, and for one in this many of its moves.
 _IDLE = 4
@@ -31,6 +31,7 @@ class Ends(NamedTuple):
     before: Array  # |F| before it
     ratio: Array  # the merit, over the change that the step made in it
     inverse_norm: Array  # the most that the steps have shown of it
+    largest: Array  # the most that each unknown has been
     nit: Array
 
 
@@ -47,6 +48,14 @@ class Aims:
     repeats: int = 0  # of this attempt so far
 
 
+class Trial(NamedTuple):
+    x: Array
+    f: Array
+    g: Array  # the scaled F
+    merit: Array
+    step: Array  # as the bounds left it
+
+
 class Patience(NamedTuple):
     """A member is stuck unless it cuts its merit to the share `gain` within so many `trials`."""
 
@@ -54,24 +63,19 @@ class Patience(NamedTuple):
     trials: int
 
 
-class BatchMethod:
-    """Each attribute that is an array has an axis over the members of `group`, which shrinks as they stop.
-
-    Steps work on rows * F, whose norm is the merit, and on x / columns.
-    """
+class BatchMethod(Lockstep):
+    """Steps work on rows * F, whose norm is the merit, and on x / columns."""
 
     accuracy = 1e-8  # of x as a whole, that is cheap enough to go on to in double precision
+    reach: Array = None  # the limit on a step, as a multiple of x
+    typical_length: Array
 
     def __init__(self, problem: Problem, aims: Aims, ends: Ends, mask: Array, patience: Patience) -> None:
-        self.patience = patience
-        self.problem, self.layout, self.aims, self.ends = problem, problem.layout, aims, ends
-        self.xp, self.space, self.group = self.layout.xp, self.layout.space, Group(problem, mask)
-        pick = self.group.pick
-        self.x, self.f, self.norm, self.step, self.before, self.ratio, self.inverse_norm, self.nit = map(
-            pick, ends
-        )
-        self.active, self.target, self.vanished = map(pick, (mask, aims.target, aims.vanished))
-        self.largest = problem.sizes(pick(problem.x0))
+        super().__init__(problem, ends, mask, aims.last_evaluation)
+        self.aims, self.patience, pick = aims, patience, self.group.pick
+        self.x, self.f, self.norm, self.step, self.before, self.ratio, *rest = pick(ends)
+        self.inverse_norm, self.largest, self.nit = rest
+        self.target, self.vanished = pick(aims.target), pick(aims.vanished)
         self.digit_x, self.digit_norm = self.x, self.norm  # when the last digit was gained
         self.first = self.columns = self.layout.at_least(self.norm, self.space.tiny)
         self.scale_rows(1 / self.first)
@@ -95,64 +99,60 @@ class BatchMethod:
         self.mark = self.merit = self.layout.norm(self.g)
         self.idle = self.xp.zeros_like(self.merit)
 
-    def advance(self) -> None:
-        """A few evaluations for all."""
-        raise NotImplementedError
-
     @property
     def size(self) -> Array:
         """|x / columns|, or at x = 0 that of a unit vector."""
         size = self.layout.norm(self.x / self.columns)
         return self.layout.where(size > 0, size, 1 / self.layout.peak(self.columns))
 
-    @property
-    def goes_on(self) -> bool:
-        return self.problem.nfev < self.aims.last_evaluation and self.layout.anyone(self.active)
-
-    def solve(self) -> Ends:
-        while self.goes_on:
-            self.shrink()
-            self.advance()
-        return self._report()
-
-    def _report(self) -> Ends:
+    def outcome(self) -> Ends:
         norm = self.layout.safe_norm(self.f)
-        parts = self.x, self.f, norm, self.step, self.before, self.ratio, self.inverse_norm, self.nit
-        return Ends(*map(self.group.put, self.ends, parts))
+        path = self.step, self.before, self.ratio, self.inverse_norm, self.largest, self.nit
+        return Ends(self.x, self.f, norm, *path)
 
-    def shrink(self) -> None:
-        if not self.group.would_shrink(self.active):
-            return
-        self.ends = self._report()
-        kept = self.layout.indices(self.active)
-        self.group = Group(self.problem, self.group.put(self.ends.norm < 0, self.active))
-        for name, value in vars(self).items():
-            if compat.is_array_api_obj(value):
-                setattr(self, name, self.space.picked(value, kept, self.layout.member_axis))
+    def share(self, step: Array) -> Array:
+        """That of a step which its limit lets through. x counts as no smaller than at the start, up to 1."""
+        layout = self.layout
+        if self.reach is None:
+            self.typical_length = layout.at_most(
+                layout.positive(layout.peak(self.group.pick(self.problem.x0))), 1.0
+            )
+            self.reach = self.xp.full_like(self.merit, STEP_LIMIT)
+        size = self.xp.maximum(layout.peak(self.x), self.typical_length)
+        return layout.at_least(layout.at_most(self.reach * size / layout.peak(step), 1.0), self.space.eps_3_4)
 
-    def attempt(self, step: Array) -> tuple[Array, Array, Array]:
-        """F, the scaled F and the merit at the end of a step."""
-        layout, self.trial = self.layout, self.group.moved(self.x, step, self.active)
-        f = self.group.evaluate(self.trial)
-        g = self.rows * f
-        return f, g, layout.finite(layout.norm(g), math.inf)
+    def widen(self, is_borne_out: Array) -> None:
+        """The limit grows while it alone holds back steps that gain as predicted."""
+        self.reach = self.layout.where(is_borne_out, self.reach * STEP_LIMIT, STEP_LIMIT)
 
-    def move(self, moves: Array, step: Array, f: Array, g: Array, merit: Array, counts: Array = None) -> None:
-        """Some members take the last attempt, whose arrays it may change. Those then done, or stuck, stop.
+    def attempt(self, step: Array) -> Trial:
+        x = self.group.moved(self.x, step, self.active)
+        g = self.rows * (f := self.group.evaluate(x))
+        merit = self.layout.finite(self.layout.norm(g), math.inf)
+        return Trial(x, f, g, merit, x - self.x if self.group.box else step)
 
-        The attempt tries the patience of all, or of those in `counts`.
+    def change(self, shift: Array, mask: Array) -> Array:
+        """That in the scaled F."""
+        return self.rows * self.group.change(self.x, self.f, shift, mask)
+
+    def move(self, moves: Array, trial: Trial, counts: Array = None) -> None:
+        """Some members take the trial, whose arrays it may change. Those then done, or stuck, stop.
+
+        It tries the patience of all, or of those in `counts`.
         """
         layout, xp, aims = self.layout, self.xp, self.aims
+        x, f, g, merit, step = trial
         moves, last, norm = moves & self.active, self.merit, self.norm
         if layout.everyone(moves):
-            self.x, self.f, self.g, self.step, self.merit, self.before = self.trial, f, g, step, merit, norm
+            self.x, self.f, self.g, self.step, self.merit, self.before = x, f, g, step, merit, norm
         else:
-            stays, pairs = ~moves, ((self.trial, self.x), (f, self.f), (step, self.step), (merit, last))
+            stays, pairs = ~moves, ((x, self.x), (f, self.f), (step, self.step), (merit, last))
             self.x, self.f, self.step, self.merit = (self.space.overwritten(a, stays, b) for a, b in pairs)
             self.g, self.before = self.rows * self.f, layout.where(moves, norm, self.before)
         self.ratio = layout.where(moves, self.merit / xp.abs(last - self.merit), self.ratio)
         self.nit = self.nit + xp.astype(moves, self.nit.dtype)
         self.norm = self.first * layout.norm(self.f / self.first)
+        self.largest = xp.maximum(self.largest, self.problem.sizes(self.x))
         if aims.is_default and layout.n > FEW and not aims.repeats:
             self._note_digit()
         is_done = self.norm <= self.target

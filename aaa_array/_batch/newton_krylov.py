@@ -1,6 +1,5 @@
 """Inexact Newton steps for large members: updates at x until |F + J s| <= eta |F|, then a move."""
 
-from .._methods.line_search import STEP_LIMIT
 from .._vectors.arrays import Array
 from .factors import add_pair
 from .method import BatchMethod
@@ -25,17 +24,19 @@ class NewtonKrylov(BatchMethod):
             self.forcing = xp.full_like(self.merit, _FORCING)
         needed = layout.at_most(self.target / self.norm / 2, _FORCING)
         z = self._solve(xp.maximum(self.forcing, needed) * self.merit)
-        z = z * layout.at_most(STEP_LIMIT * self.size / layout.norm(z), 1.0)
         if self.attracts:  # a step against the Picard one heads for a point that repels it
             self.active = self.active & (layout.dot(z, self.g) < 0)
-        last, t = self.merit, xp.ones_like(self.merit)
+        last, t = self.merit, self.share(z * self.columns)
         waits = self.active
-        for _ in range(_BACKTRACKS):
+        for backtracks in range(_BACKTRACKS):
             if not (self.goes_on and layout.anyone(waits)):
                 break
-            f, g, merit = self.attempt(step := z * (t * layout.number(waits)) * self.columns)
-            moves = waits & (merit < last)
-            self.move(moves, step, f, g, merit, counts=moves)
+            trial = self.attempt(z * (t * layout.number(waits)) * self.columns)
+            moves = counts = waits & (trial.merit < last)
+            if not backtracks:
+                self.widen(is_borne_out := (t < 1) & (trial.merit <= (1 - t / 2) * last))
+                counts = moves & ~is_borne_out
+            self.move(moves, trial, counts)
             waits, t = waits & ~moves & self.active, t * _SHORTER
         self.active = self.active & ~waits
         self.forcing = layout.at_least(layout.at_most((self.merit / last) ** 2, _FORCING), self.space.eps_1_4)
@@ -48,7 +49,7 @@ class NewtonKrylov(BatchMethod):
         z, residual, size, count = xp.zeros_like(self.x), self.g, self.merit, 0
         way, mark, idle = layout.finite(residual / size), size, xp.zeros_like(size)
         while self.problem.nfev + 1 < self.aims.last_evaluation and layout.anyone(solves):
-            change = self.attempt(way * (width * layout.number(solves)) * self.columns)[1] - self.g
+            change = self.change(way * width * self.columns, solves)
             u, q, step, image = add_pair(layout, u, q, count, way, layout.finite(change / width))
             share = layout.finite(layout.dot(image, residual)) * layout.number(solves)
             z, residual, count = z - share * step, residual - share * image, count + 1

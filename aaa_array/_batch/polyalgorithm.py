@@ -10,6 +10,7 @@ import numpy as np
 from .._termination.equations import Stall
 from .._vectors.arrays import Array
 from .anderson import Anderson
+from .bracketing import bracketed
 from .dense import Dogleg, FullStepDogleg
 from .method import Aims, BatchMethod, Ends, Patience
 from .newton_krylov import AttractedNewtonKrylov, NewtonKrylov
@@ -41,15 +42,23 @@ class Attempt(NamedTuple):
     is_scaled: bool = False
 
 
-def attempts(n: int, memory: int, is_map: bool) -> list[Attempt]:
+# A search for a change of sign, and Chandrupatla's method. It is for one unknown.
+BRACKET = Attempt(BatchMethod, _PATIENT, Origin.START)
+
+
+def attempts(n: int, memory: int, is_map: bool, is_bounded: bool) -> list[Attempt]:
     """docs/method.md shows the same table."""
     start, jump = Origin.START, Origin.JUMP
     patient, quick = Attempt(Anderson, _PATIENT), Attempt(Anderson, _QUICK_MAP if is_map else _QUICK)
     if n <= min(WHOLE, memory):
         patience = Patience(_PATIENT.gain, _JACOBIANS * (n + 1))
+        opening, dogleg = [patient] if is_map else [quick] if n > _TINY else [], Attempt(Dogleg, patience)
+        if n == 1 and is_bounded:  # without bounds, a search might pass over the root that is nearest
+            return [*opening, BRACKET, dogleg]
         return [
-            *([patient] if is_map else [quick] if n > _TINY else []),
-            Attempt(Dogleg, patience),
+            *opening,
+            dogleg,
+            *[BRACKET] * (n == 1),
             Attempt(FullStepDogleg, patience, start, is_scaled=True),
             Attempt(Dogleg, patience, jump, is_scaled=True),
         ]
@@ -80,20 +89,42 @@ class Polyalgorithm:
             norm,
             xp.full_like(norm, math.inf),
             xp.zeros_like(norm),
+            problem.sizes(problem.x0),
             nit,
         )
+        self._is_hopeless = self.runs_away
         self._rng = np.random.default_rng(0)
 
     def solve(self) -> None:
-        for attempt in attempts(self.layout.n, self.aims.memory, self.problem.is_map):
-            mask, ends = self.is_finite, None
-            for repeat in range(_REPEATS + 1):
-                mask = mask & ~self.passes & ~self.runs_away & (self.best.nit < self.aims.maxiter)
-                if self.problem.nfev >= self.aims.last_evaluation or not self.layout.anyone(mask):
-                    break
-                origin = ends or self._origin(attempt.origin, mask)
-                ends = self._make(attempt, origin, mask, repeat)
-                mask = mask & (ends.norm <= self.aims.target) & ((ends.norm < origin.norm / 2) | (repeat < 2))
+        listed = attempts(self.layout.n, self.aims.memory, self.problem.is_map, bool(self.problem.bounds))
+        for attempt in listed:
+            if attempt is BRACKET:
+                self._bracket()
+            else:
+                self._repeat(attempt)
+
+    def _still_open(self, mask: Array) -> Array | None:
+        mask = mask & ~self.passes & (self.best.nit < self.aims.maxiter)
+        return mask if self.problem.nfev < self.aims.last_evaluation and self.layout.anyone(mask) else None
+
+    def _repeat(self, attempt: Attempt) -> None:
+        mask, ends = self.is_finite, None
+        for repeat in range(_REPEATS + 1):
+            if (mask := self._still_open(mask & ~self.runs_away & ~self._is_hopeless)) is None:
+                break
+            origin = ends or self._origin(attempt.origin, mask)
+            ends = self._make(attempt, origin, mask, repeat)
+            mask = mask & (ends.norm <= self.aims.target) & ((ends.norm < origin.norm / 2) | (repeat < 2))
+
+    def _bracket(self) -> None:
+        if (mask := self._still_open(self.is_finite)) is None:
+            return
+        start = self.start._replace(nit=self.best.nit)
+        ends, mask, passes, self._is_hopeless = bracketed(self.problem, self.aims, start, mask)
+        if self.aims.is_default and self.layout.anyone(mask & ~passes):
+            found = tested(self.problem, self.aims, ends, mask & ~passes, Stall.ONE_METHOD)
+            ends, passes = found.ends, passes | found.passes
+        self._keep(ends, mask, passes)
 
     def _make(self, attempt: Attempt, origin: Ends, mask: Array, repeat: int) -> Ends:
         problem, layout, aims = self.problem, self.layout, self.aims
@@ -105,14 +136,18 @@ class Polyalgorithm:
             method.rescale(is_own=attempt.is_scaled)
         stall = Stall.ALL_METHODS if repeat > 1 else Stall.ONE_METHOD
         ends, passes, runs_away = tested(problem, aims, method.solve(), mask, stall)
-        self.passes, self.runs_away = self.passes | passes, self.runs_away | runs_away
+        self.runs_away = self.runs_away | runs_away
+        self._keep(ends, mask, passes)
+        return ends
+
+    def _keep(self, ends: Ends, mask: Array, passes: Array) -> None:
+        layout, self.passes = self.layout, self.passes | passes
         best, is_better = self.best, passes | (mask & (ends.norm < self.best.norm))
         if layout.everyone(is_better):
             self.best = ends
         else:
             self.best = Ends(*(layout.where(is_better, *pair) for pair in zip(ends, best, strict=True)))
             self.best = self.best._replace(nit=ends.nit)
-        return ends
 
     def _origin(self, origin: Origin, mask: Array) -> Ends:
         if origin is not Origin.JUMP:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from .._problem.box import COMPLEX_UNKNOWNS, Box
 from .._problem.operators import Caller
 from .._problem.point import Point
 from .._termination.subject import Subject
@@ -29,6 +30,7 @@ class Problem:
         space: Space,
         call: Caller,
         is_map: bool,
+        box: Box | None,
     ) -> None:
         self._fun, self._args, self._call, self.is_map = fun, args, call, is_map
         self.shape, self.count, self.user, self.nfev = tuple(x0.shape), x0.shape[0], space, 0
@@ -42,6 +44,11 @@ class Problem:
         self.x0, value = layout.from_rows(self.resting), layout.from_rows(self._real_rows(value))
         self.f0 = self.x0 - value if is_map else value
         self.first = layout.safe_norm(self.f0)
+        if box and space.is_complex:
+            raise ValueError(COMPLEX_UNKNOWNS)
+        self.bounds = box and [
+            layout.from_rows(self._real_rows(side)) if side.ndim else side for side in (box.lower, box.upper)
+        ]
 
     @property
     def is_spent(self) -> bool:
@@ -94,6 +101,8 @@ class Group:
         if self.would_shrink(mask):
             self.index = self.layout.indices(mask)
             self.size = self.index.shape[0]
+        sides = [self.pick(side) if side.ndim else side for side in problem.bounds or ()]
+        self.box = Box(self.layout.space, *sides) if sides else None
 
     def would_shrink(self, mask: Array) -> bool:
         space = self.layout.space
@@ -101,17 +110,44 @@ class Group:
             return False
         return 0 < 2 * space.count(mask) <= self.size
 
-    def pick(self, whole: Array) -> Array:
-        layout = self.layout
-        return whole if self.index is None else layout.space.picked(whole, self.index, layout.member_axis)
+    def pick(self, whole: Any) -> Any:
+        """The group's part of an array over all the members, or of a named tuple of them."""
+        return whole if self.index is None else self.layout.picked(whole, self.index)
 
-    def put(self, whole: Array, part: Array) -> Array:
-        """A new array over all the members, with `part` for those of the group."""
+    def put(self, whole: Any, part: Any) -> Any:
+        """A new one over all the members, with `part` for those of the group."""
         if self.index is None:
             return part
+        if isinstance(whole, tuple):
+            return type(whole)(*map(self.put, whole, part))
         return self.layout.space.replaced(whole, self.index, part, self.layout.member_axis)
 
     def moved(self, x: Array, step: Array, mask: Array) -> Array:
+        """Where a step ends. It is turned back at the bounds."""
+        end = self._sum(x, step, mask)
+        return self.box.land(x, end) if self.box else end
+
+    def clipped(self, x: Array, shift: Array, mask: Array) -> Array:
+        """The same, but it stops at them."""
+        end = self._sum(x, shift, mask)
+        return self.box.clip(end) if self.box else end
+
+    def change(self, x: Array, f: Array, shift: Array, mask: Array) -> Array:
+        """F(x + shift) - F(x). What would cross a bound is taken backwards, in an evaluation of its own."""
+        layout, space, box, end = self.layout, self.layout.space, self.box, self._sum(x, shift, mask)
+        if box is None or box.holds(end):
+            return self.evaluate(end) - f
+        shift = space.only(mask & layout.all(layout.xp.isfinite(shift)), shift)
+        turned, change = box.turned(x, shift), 0 * f
+        for sign, part in ((1, space.only(~turned, shift)), (-1, space.only(turned, -shift))):
+            if layout.anyone(is_moved := layout.any(part != 0)):
+                t = 1 / layout.at_least(layout.peak(box.excess(x, part)), 1.0)
+                change = change + space.only(
+                    is_moved, (self.evaluate(box.clip(x + t * part)) - f) * (sign / t)
+                )
+        return change
+
+    def _sum(self, x: Array, step: Array, mask: Array) -> Array:
         """x + step for those of the mask. None is made NaN, on which the function might raise for all."""
         layout = self.layout
         moved = x + (step if layout.everyone(mask) else step * layout.number(mask))
@@ -119,10 +155,15 @@ class Group:
         return moved if layout.everyone(is_finite) else layout.where(layout.all(is_finite), moved, x)
 
     def evaluate(self, x: Array) -> Array:
-        """F(x). Once maxfev is reached it is NaN, which is evidence of nothing."""
+        """F(x). It is NaN, which is evidence of nothing, outside the bounds and once maxfev is reached."""
         problem, layout = self.problem, self.layout
         if problem.is_spent:
             return x * math.nan
+        if self.box and not self.box.holds(x):  # no method or probe can get past this
+            is_inside = layout.all(self.box.is_within(x))
+            return layout.where(
+                is_inside, self.evaluate(layout.where(is_inside, x, self.pick(problem.x0))), math.nan
+            )
         rows = layout.to_rows(x)
         if self.index is None:
             value = problem.rows_at(rows)
@@ -145,14 +186,15 @@ class GroupSubject(Subject):
     def sizes(self, v: Array) -> Array:
         return self._problem.sizes(v)
 
-    def _residual(self, x: Array, flags: Array) -> Array:
+    def _note_if_spent(self, flags: Array) -> None:
         if self._problem.is_spent:
             self.unprobed = self.unprobed | flags
-        return self._group.evaluate(x)
 
     def evaluate(self, x: Array, flags: Array) -> Point:
-        norm = self.members.safe_norm(f := self._residual(x, flags))
+        self._note_if_spent(flags)
+        norm = self.members.safe_norm(f := self._group.evaluate(x))
         return Point(x, f, norm, norm)
 
     def change(self, point: Point, shift: Array, flags: Array) -> Array:
-        return self._residual(self._group.moved(point.x, shift, flags), flags) - point.f
+        self._note_if_spent(flags)
+        return self._group.change(point.x, point.f, shift, flags)

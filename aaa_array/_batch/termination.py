@@ -26,12 +26,12 @@ class Tested(NamedTuple):
 
 def tested(problem: Problem, aims: Aims, whole: Ends, mask: Array, stall: Stall) -> Tested:
     layout, group, none = problem.layout, Group(problem, mask), mask & False
-    subject, ends, flags = GroupSubject(group, aims.target), Ends(*map(group.pick, whole)), group.pick(mask)
+    subject, ends, flags = GroupSubject(group, aims.target), group.pick(whole), group.pick(mask)
     point, is_small = Point(ends.x, ends.f, ends.norm, ends.norm), flags & (ends.norm <= subject.target)
     spare = layout.at_least(layout.number(ends.nit), _SPARE_EVALUATIONS)
     history = History(
         (Secant(ends.step, ends.ratio, ends.before),),
-        subject.sizes(subject.start.x),
+        ends.largest,
         spare,
         ends.inverse_norm * ends.norm,
     )

@@ -4,6 +4,9 @@ import enum
 
 from .result import Status
 
+# The words of torch's allocator on the CPU, and of XLA.
+_EXHAUSTED = ("can't allocate memory", "RESOURCE_EXHAUSTED")
+
 
 class Ending(enum.Enum):
     """A status and its message."""
@@ -67,6 +70,14 @@ class Ending(enum.Enum):
     CALLBACK = Status.STOPPED, "The callback raised StopIteration. Pass x as x0 to go on."
     RAISED = Status.STOPPED, "The function raised an exception at a trial point."
     INTERRUPTED = Status.STOPPED, "The run was interrupted. Pass x as x0 to go on."
+    OUT_OF_MEMORY = Status.STOPPED, "The memory ran out. Go on from x with a smaller memory, or a lighter M."
 
     def __init__(self, status: Status, message: str) -> None:
         self.status, self.message = status, message
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """CuPy's error is a MemoryError. Those of torch and JAX are RuntimeErrors."""
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
+        return True
+    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in _EXHAUSTED)

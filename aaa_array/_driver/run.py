@@ -16,13 +16,14 @@ from .._problem.scaled import ScaledProblem
 from .._problem.system import OutOfEvaluations, System
 from .._vectors.arrays import Array
 from .._vectors.maps import Map, Scaling
-from .ending import Ending
+from .ending import Ending, is_out_of_memory
 from .messages import explain
 from .method import Method, Move, Stalled, Step, Updates
 from .monitor import Monitor, Outcome, Tolerances
 from .progress import Progress
 from .result import Iterate, Result, Status
 
+_BEST_NOTE = "aaa_array: the best point so far is in this exception's .result"
 _RAISED_NOTE = (
     "aaa_array: the function raised this at a trial point, and the best point so far is in its .result. "
     "Outside the function's domain, return NaN, and the step is shortened; or pass bounds."
@@ -66,25 +67,36 @@ class Run:
         self._progress: Progress | None = None
 
     def execute(self, make: MethodMaker, export: Callable[[Map], Any]) -> Result:
-        """An interrupt, or an error in the function, goes on its way with the result so far attached."""
+        """An interrupt, a lack of memory or the function's error goes on with the result so far attached."""
         try:
             return self._result(self._outcome(make), export)
-        except KeyboardInterrupt as interrupt:
-            with contextlib.suppress(Exception, KeyboardInterrupt):  # what was evaluated before still stands
-                if self._method and self.space.comm is None:
-                    self._method.pending()
-            interrupt.result = self._result(Outcome(Ending.INTERRUPTED), export)  # type: ignore[attr-defined]
-            interrupt.add_note("aaa_array: the best point so far is in this exception's .result")
-            raise
-        except Exception as error:
-            if error is self.system.raised:
-                with contextlib.suppress(AttributeError):  # some exceptions take no attributes
-                    error.result = self._result(Outcome(Ending.RAISED), export)  # type: ignore[attr-defined]
-                    error.add_note(_RAISED_NOTE)
+        except BaseException as error:
+            if ending := self._ending_by(error):
+                with contextlib.suppress(
+                    Exception
+                ):  # it may take no attributes, or memory may still be short
+                    error.result = self._result_so_far(ending, export)  # type: ignore[attr-defined]
+                    error.add_note(_RAISED_NOTE if ending is Ending.RAISED else _BEST_NOTE)
             raise
         finally:
+            self.system.raised = None  # its traceback leads back here
             if self._progress:
                 self._progress.close()
+
+    def _ending_by(self, error: BaseException) -> Ending | None:
+        if isinstance(error, KeyboardInterrupt):
+            return Ending.INTERRUPTED
+        if is_out_of_memory(error):
+            return Ending.OUT_OF_MEMORY
+        return Ending.RAISED if error is self.system.raised else None
+
+    def _result_so_far(self, ending: Ending, export: Callable[[Map], Any]) -> Result:
+        if self._method and self.space.comm is None and ending is not Ending.RAISED:
+            with contextlib.suppress(Exception, KeyboardInterrupt):  # what was evaluated before still stands
+                self._method.pending()
+        if ending is Ending.OUT_OF_MEMORY:  # the result must not hold what a second try needs
+            self._method = self._preconditioner = None
+        return self._result(Outcome(ending), export)
 
     def _outcome(self, make: MethodMaker) -> Outcome:
         start = self.problem.start

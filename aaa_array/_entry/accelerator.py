@@ -1,8 +1,8 @@
 """`Accelerator`: the secant methods, for a loop that the user owns."""
 
 import math
-import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .. import methods
@@ -17,8 +17,22 @@ from .._vectors.libraries import as_array
 from .._vectors.maps import Scaling
 from .._vectors.space import NeedsComplex, Space
 from .assembly import check_feasible, memory_limit
+from .boundary import entry_point, warn
 from .labels import aligned
 from .options import Options, Settings, check_callable, space_of
+
+
+class _UsersObjective:
+    """The objective as a function of flat vectors. Each step sets how it is called, and the user's shape."""
+
+    call: Caller
+    shape: tuple[int, ...]
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+
+    def __call__(self, space: Space, x: Array) -> Any:
+        return self.call(self._function, space.hand_over(space.copy(x), self.shape))
 
 
 class Accelerator:
@@ -68,7 +82,7 @@ class Accelerator:
             )
         check_callable(objective, "objective")
         self._options.require_safeguard(objective=objective)
-        self._objective = objective
+        self._objective = objective and _UsersObjective(objective)
         self.reset()
 
     def reset(self) -> None:
@@ -77,6 +91,7 @@ class Accelerator:
         self._guard: Objective | None = None
         self._proposed: Array = None  # with an objective, whose value there is known
 
+    @entry_point
     def step(self, x: Any, gx: Any) -> Array:
         """The next x, from the current one and g of it. `x` need not be what the last step returned."""
         x, gx = as_array(x, "x"), as_array(unmasked(aligned(gx, x)), "gx")
@@ -85,7 +100,7 @@ class Accelerator:
         iteration = self._iteration
         space = iteration.model.space if iteration else space_of(x, "x", self._options.comm)[1]
         if self._objective:
-            self._call, self._shape = Caller(space), tuple(x.shape)
+            self._objective.call, self._objective.shape = Caller(space), tuple(x.shape)
         with space.working():
             try:
                 following = self._step(x, gx)
@@ -117,15 +132,12 @@ class Accelerator:
             return iteration.propose()
         self._proposed = iteration.propose()
         if self._guard.is_contradicted:
-            warnings.warn(CONTRADICTED, RuntimeWarning, stacklevel=3)
+            warn(CONTRADICTED, RuntimeWarning)
         return space.copy(self._proposed)
 
     def _with_level(self, point: Point, gx: Array, space: Space) -> Point:
-        def call(x: Array) -> Any:
-            assert self._objective is not None
-            return self._call(self._objective, space.hand_over(space.copy(x), self._shape))
-
-        self._guard = self._guard or Objective(call, space)
+        assert self._objective is not None
+        self._guard = self._guard or Objective(partial(self._objective, space), space)
         x = point.x if self._proposed is None or space.anywhere(point.x != self._proposed) else self._proposed
         return point._replace(x=x, level=self._guard.level(x), image=space.copy(gx))
 

@@ -2,66 +2,60 @@
 
 import math
 import numbers
-import warnings
 from typing import Any
 
 import numpy as np
 
-from .._problem.box import Box
+from .._problem.box import COMPLEX_UNKNOWNS, Box
 from .._vectors.arrays import Array, is_complex, library
 from .._vectors.libraries import as_array
 from .._vectors.space import Space
+from .boundary import warn
 
-COMPLEX_UNKNOWNS = (
-    "bounds need real unknowns, but x0, the function or its derivative is complex. Solve for the real and "
-    "imaginary parts."
-)
 _TWO_READINGS = (
     "With two unknowns, bounds is read as (lower, upper), but these would also fit as a (min, max) pair for "
     "each unknown. To leave no doubt, pass scipy.optimize.Bounds(lower, upper)."
 )
 
 
-def read_bounds(bounds: Any, space: Space, x0: Array) -> Box | None:
+def read_bounds(bounds: Any, space: Space, x0: Array, is_batch: bool = False) -> Box | None:
     """Checked against the start. None if nothing is bounded."""
+    shape = tuple(x0.shape)
+    system = shape[1:] if is_batch and x0.ndim > 1 else (space.size,)  # what pairs may be given for
+
+    def box_of(sides: Any) -> Box:
+        name, defaults = "each side of bounds", (-math.inf, math.inf)
+        given = (default if side is None else side for side, default in zip(sides, defaults, strict=True))
+        return Box(space, *(for_each_unknown(side, name, space, shape) for side in given))
+
     with space.together():
         if space.is_complex:
             raise ValueError(COMPLEX_UNKNOWNS)
-        lower, upper = (
-            for_each_unknown(default if side is None else side, "each side of bounds", space, tuple(x0.shape))
-            for side, default in zip(_sides(bounds, space.size), (-math.inf, math.inf), strict=True)
-        )
-    box, x = Box(space, lower, upper), space.adopt(x0, "x0")
+        box = box_of(_sides(bounds, system))
+    lower, upper, x, has_two = box.lower, box.upper, space.adopt(x0, "x0"), math.prod(system) == 2
     everywhere = space.xp.ones_like(x, dtype=space.xp.bool)
-    hint = " With two unknowns they are (lower, upper), and not a pair for each unknown." * (space.size == 2)
+    hint = " With two unknowns they are (lower, upper), and not a pair for each unknown." * has_two
     if count := space.count(everywhere & ~(lower <= upper)):
         raise ValueError(f"bounds are crossed or NaN for {count} of {space.total} unknowns.{hint}")
     if count := space.count((x < lower) | (x > upper)):
         raise ValueError(f"x0 is outside the bounds in {count} of {space.total} unknowns.{hint}")
-    if space.size == 2 and space.comm is None and _fits_as_pairs(bounds, space, x):
-        warnings.warn(_TWO_READINGS, stacklevel=5)
+    other = _unzipped(bounds) if has_two and space.comm is None else None
+    if other and other[0][1] != other[1][0] and box_of(np.reshape(side, system) for side in other).holds(x):
+        warn(_TWO_READINGS)
     return box if space.anywhere(everywhere & ((lower > -math.inf) | (upper < math.inf))) else None
 
 
-def _sides(bounds: Any, n: int) -> Any:
+def _sides(bounds: Any, shape: tuple[int, ...]) -> Any:
     if hasattr(bounds, "lb"):
         return bounds.lb, bounds.ub
     if isinstance(bounds, tuple | list | np.ndarray):
         if len(bounds) == 2:
             return bounds
-        if len(bounds) == n and (sides := _unzipped(bounds)):
-            return sides
+        if len(bounds) == math.prod(shape) and (sides := _unzipped(bounds)):
+            return [np.reshape(side, shape) for side in sides]
     raise ValueError(
         "bounds must be a pair (lower, upper), a pair (min, max) for each unknown, or a scipy.optimize.Bounds"
     )
-
-
-def _fits_as_pairs(bounds: Any, space: Space, x: Array) -> bool:
-    """Whether, for two unknowns, the other reading is another box that holds x."""
-    sides = _unzipped(bounds)
-    if sides is None or sides[0][1] == sides[1][0]:
-        return False
-    return Box(space, *(space.upload(np.array(side)) for side in sides)).holds(x)
 
 
 def _unzipped(pairs: Any) -> tuple[list[float], list[float]] | None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._driver.ending import is_out_of_memory
 from .._driver.result import Result, Status
 from .._preconditioners.csr import refilled
 from .._preconditioners.factorised import Factorised
@@ -84,8 +85,9 @@ def solve_columns(solver: "LinearSolver", b: Array, x0: Array | None) -> Result:
         order.append(j := left.pop())
         try:
             results.append(solver.solve(b[:, j], None if x0 is None else x0[:, j], (b.shape[0],)))
-        except KeyboardInterrupt as caught:
-            if interrupt or not hasattr(caught, "result") or solver.space.comm is not None:
+        except BaseException as caught:
+            is_stop = isinstance(caught, KeyboardInterrupt) or is_out_of_memory(caught)
+            if interrupt or not (is_stop and hasattr(caught, "result")) or solver.space.comm is not None:
                 raise
             interrupt = caught
             results.append(caught.result)

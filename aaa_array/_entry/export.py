@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 from .._vectors.arrays import Array, is_complex
 from .._vectors.libraries import as_array
 from .._vectors.maps import Adjoint, Map
+from .boundary import entry_point
 
 _ARGUMENT = "the operator's argument"
 
@@ -71,6 +72,7 @@ class ArrayOperator(_Products):
         self._map = linear
         self.shape, self.dtype = (linear.space.size,) * 2, linear.space.dtype
 
+    @entry_point
     def _columns(self, x: Any, adjoint: bool) -> Array:
         x = as_array(x, _ARGUMENT)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -22,9 +21,10 @@ from .._vectors.maps import Adjoint, Scaling, is_identity
 from .._vectors.matrices import check_structure
 from .._vectors.space import NeedsComplex, Space
 from .assembly import check_feasible, given_preconditioner, linear_method
+from .boundary import entry_point, warn
 from .columns import in_sequence, solve_columns
 from .export import export
-from .options import Callback, Options, Seed, Settings, check_flag, names_tolerances, space_of
+from .options import Callback, Options, Seed, Settings, check_flag, space_of
 
 _TWO_READINGS = (
     "b has two axes and A is a function, so each column of b is taken as a system of its own. If b is one "
@@ -161,7 +161,7 @@ class LinearSolver:
         return Run(system, start, controls).execute(self._method, export)
 
 
-@names_tolerances
+@entry_point
 def solve(
     A: Any,
     b: Any,
@@ -237,7 +237,7 @@ def solve(
     with space.together():
         x0 = _checked_start(x0, shape, space, is_grid)
     if grid is None and columns > 1 and callable(A) and not hasattr(A, "shape"):
-        warnings.warn(_TWO_READINGS, stacklevel=3)
+        warn(_TWO_READINGS)
     if space.any_rank(columns < space.max_ranks(np.array([columns]))[0]):
         raise ValueError("b must have the same number of columns on every rank of comm")
     if space.any_rank(x0 is not None and is_complex(x0.dtype)):

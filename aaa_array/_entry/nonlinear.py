@@ -11,6 +11,7 @@ from .. import methods
 from .._driver.result import Result
 from .._driver.run import Run
 from .._methods.published.paper import require_dense
+from .._problem.box import COMPLEX_UNKNOWNS
 from .._problem.difference_jacobian import is_holomorphic
 from .._problem.differences import Differences
 from .._problem.operators import Caller
@@ -20,7 +21,8 @@ from .._problem.system import Counts, Equations, System
 from .._vectors.arrays import Array
 from .._vectors.space import NeedsComplex, Space
 from .assembly import FEW_SOLVES, check_feasible, given_preconditioner, nonlinear_method
-from .bounds import COMPLEX_UNKNOWNS, read_bounds
+from .boundary import entry_point
+from .bounds import read_bounds
 from .export import export
 from .labels import Labels, aligned, is_labelled
 from .options import (
@@ -29,7 +31,6 @@ from .options import (
     Seed,
     Settings,
     check_callable,
-    names_tolerances,
     read_atol,
     space_of,
     split_atol,
@@ -39,7 +40,7 @@ from .options import (
 _DEFAULT_MAXITER = 20_000
 
 
-@names_tolerances
+@entry_point
 def root(
     fun: Callable[..., Any],
     x0: Any,
@@ -137,7 +138,7 @@ def root(
     return _solve(_equations(fun, "fun", args, jac, jvp, vjp), jac_sparsity, bounds, each, x0, options)
 
 
-@names_tolerances
+@entry_point
 def fixed_point(
     func: Callable[..., Any],
     x0: Any,

@@ -1,12 +1,11 @@
 """Checks of the options that the entry points share. They run before any work."""
 
-import functools
 import math
 import numbers
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +22,7 @@ from .bounds import for_each_unknown
 Settings = methods.AAA | methods.AAAGreedy | methods.AAARandom | methods._Damped
 Callback = Callable[[Iterate], object]
 Seed = int | np.random.Generator | None
-Entry = TypeVar("Entry", bound=Callable[..., Any])
 
-_SCIPY_TOLERANCES = {"tol", "xtol", "ftol", "fatol", "f_tol", "f_rtol", "x_tol", "x_rtol", "options"}
 _DEFAULT_SEED = np.random.SeedSequence(0)  # seed 0, hashed once
 _METHODS: dict[str, Settings] = {
     "aaa": methods.AAA(),
@@ -38,21 +35,6 @@ _METHODS: dict[str, Settings] = {
     "broyden2": methods.Broyden2(),
     "picard": methods.Picard(),
 }
-
-
-def names_tolerances(entry: Entry) -> Entry:
-    """Answer SciPy's other names for the tolerances with ours."""
-
-    @functools.wraps(entry)
-    def checked(*args: Any, **options: Any) -> Any:
-        if not _SCIPY_TOLERANCES.isdisjoint(options):
-            raise TypeError(
-                f"{entry.__name__}() has no option {min(_SCIPY_TOLERANCES.intersection(options))!r}. Its "
-                "tolerances are rtol and atol, on the 2-norm of the residual, and each option is a keyword."
-            )
-        return entry(*args, **options)
-
-    return cast(Entry, checked)
 
 
 def check_method(method: Any) -> Settings:

@@ -19,9 +19,10 @@ from .._vectors.libraries import as_array, is_sparse, new_space, to_host, vector
 from .._vectors.maps import Map
 from .._vectors.space import NeedsComplex, Space
 from .assembly import MANY_SOLVES
+from .boundary import entry_point
 from .export import export
 from .linear import LinearSolver, has_double, in_double, solve
-from .options import Options, check_callable, check_count, names_tolerances, space_of
+from .options import Options, check_callable, check_count, space_of
 
 
 class ConvergenceError(RuntimeError):
@@ -30,7 +31,14 @@ class ConvergenceError(RuntimeError):
     result: Result
 
 
-@names_tolerances
+def failure(what: str, result: Result, advice: str = "") -> ConvergenceError:
+    """A function, since a frame that names the error it raises is in a reference cycle with it."""
+    error = ConvergenceError(f"{what} failed. {result.message}{advice}")
+    error.result = result
+    return error
+
+
+@entry_point
 def aaa(
     A: Any,
     b: Any,
@@ -152,15 +160,14 @@ class _Inverse(Map):
             self._solvers[adjoint].reread()
             result = self._outside(self._solvers[adjoint].solve, v, None, (self.space.size,))
         if not result.success:
-            error = ConvergenceError(f"A product with inverse(A) failed. {result.message}")
-            error.result = dataclasses.replace(result, inverse_jacobian=None)  # its memory stays in use
-            raise error
+            result = dataclasses.replace(result, inverse_jacobian=None)  # its memory stays in use
+            raise failure("A product with inverse(A)", result)
         if result.x.dtype != self.space.dtype:
             raise TypeError("A or M gave complex values, but declared a real dtype")
         return self.space.adopt(result.x, "x")
 
 
-@names_tolerances
+@entry_point
 def inverse(A: Any, *, like: Any = None, **options: Any) -> Any:
     """A^-1 as a LinearOperator: each product is a `solve`, which starts with the slow modes of the last.
 
@@ -210,6 +217,7 @@ def _with_space(A: Any, like: Any, comm: Any) -> tuple[Any, Space]:
     return A, new_space(vector, working_dtype(vector, "A"), A.shape[0], comm)
 
 
+@entry_point
 def preconditioner(
     A: Any,
     M: str = "auto",

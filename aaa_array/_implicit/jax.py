@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._problem.operators import is_operator
 from .._vectors.arrays import Array
 from .._vectors.space import Function
 from .transposed import SECOND_ORDER, Backward
+from .wrapping import wrapped
 
 _BATCHED = (
     "The backward pass of aaa_array.implicit is a Python loop, and does not support jit or vmap, on which "
@@ -32,19 +34,17 @@ def _stripped(tree: Any) -> Any:
 
 def constant(value: Any) -> Any:
     """Values with no derivative; or a function that gives such, whatever it closes over."""
-    if callable(value) and not hasattr(value, "matvec"):
-        return lambda *args: constant(value(*args))
-    if hasattr(value, "matvec") and not hasattr(value, "_map"):
-        return _ConstantOperator(value)
+    if is_operator(value):
+        return wrapped(value, lambda function: lambda *args: constant(function(*args)))
     return _stripped(value)
 
 
-class _ConstantOperator:
-    def __init__(self, operator: Any) -> None:
-        self._operator = operator
+solved_with = constant
 
-    def __getattr__(self, name: str) -> Any:
-        return constant(getattr(self._operator, name))
+
+def snapshot(matrix: Any) -> Any:
+    """Its arrays never change."""
+    return matrix
 
 
 def with_autodiff(function: Callable[..., Any]) -> dict[str, Any]:
@@ -65,8 +65,8 @@ def as_like(value: Any, like: Array) -> Array:
 
 
 def beside(value: Any, like: Array) -> Array:
-    """Host numbers as an array that can be used with `like`."""
-    return jnp.asarray(value)
+    """Host numbers as an array that can be used with `like`. It shares no buffer with them."""
+    return jnp.array(value)
 
 
 def sparse_product(matrix: Any, columns: Array) -> Array:

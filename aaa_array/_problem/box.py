@@ -9,6 +9,10 @@ from .point import Point
 
 # A step that would cross a bound leaves at most this share of the distance to it. 0.01 to 0.5 do alike.
 _LEFT = 0.1
+COMPLEX_UNKNOWNS = (
+    "bounds need real unknowns, but x0, the function or its derivative is complex. Solve for the real and "
+    "imaginary parts."
+)
 
 
 class Box:
@@ -19,12 +23,12 @@ class Box:
         self.is_met = False
         self._met = upper < lower  # a mask of the unknowns that some step would have taken outside
 
-    def _is_within(self, x: Array) -> Array:
+    def is_within(self, x: Array) -> Array:
         return (self.lower <= x) & (x <= self.upper)
 
     def holds(self, x: Array) -> bool:
         """NaN is outside."""
-        return not self.space.anywhere(~self._is_within(x))
+        return not self.space.anywhere(~self.is_within(x))
 
     def clip(self, x: Array) -> Array:
         return self.xp.minimum(self.xp.maximum(x, self.lower), self.upper)
@@ -51,14 +55,18 @@ class Box:
 
     def share(self, origin: Array, way: Array) -> float:
         """The largest share of the way, up to 1, that stays inside for the unknowns that have any room."""
+        return 1 / max(self.space.peak(self.excess(origin, way)), 1.0)
+
+    def excess(self, origin: Array, way: Array) -> Array:
+        """Each entry of the way over the room for it; 0 if there is none."""
         room = self.xp.abs(self.clip(origin + way) - origin)
-        return 1 / max(self.space.peak(self.space.only(room > 0, way / room)), 1.0)
+        return self.space.only(room > 0, way / room)
 
     def turned(self, x: Array, shift: Array) -> Array:
         """A mask of the entries of a shift that do not fit, and have more room the other way."""
         xp = self.xp
         ahead, behind = (xp.abs(self.clip(end) - x) for end in (x + shift, x - shift))
-        return ~self._is_within(x + shift) & (behind > ahead)
+        return ~self.is_within(x + shift) & (behind > ahead)
 
     def inset(self, x: Array, margins: Array | float) -> Array:
         """The nearest point with those margins, or midway between bounds that are too close for them."""

@@ -110,6 +110,8 @@ def is_operator(value: Any) -> bool:
 
 def as_map(value: Any, space: Space, name: str, call: Caller, grid: Shape | None = None) -> Map:
     """A number, a dense or sparse matrix, a LinearOperator or a callable; or with comm, this rank's rows."""
+    if isinstance(value, Map):
+        return value
     with space.together():
         value = _checked(value, space, name)
     shape = tuple(getattr(value, "shape", ()))

@@ -1,6 +1,7 @@
 """F(x) = 0 on flat vectors, with every call of the user's code counted and insulated."""
 
 import math
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -85,7 +86,7 @@ class System:
         self.has_derivative = equations.jac is not None or equations.jvp is not None
         self.sparsity: Any = None  # made from the pattern, once the space is settled
         self._name = "the result of func" if equations.is_fixed_point else "the result of fun"
-        self.objective = None if equations.objective is None else Objective(self._call_objective, space)
+        self.objective = None if equations.objective is None else Objective(self._unowned_call(), space)
         self.box, self.is_map = equations.box, equations.is_fixed_point
         self.feasible = FeasibleSet(self.box, self.objective) if self.box or self.objective else None
         self._image: Array = None
@@ -133,6 +134,11 @@ class System:
         if x is not self._last_x:
             self._value(x)
         return self._jacobian.copy() if hasattr(self._jacobian, "copy") else self._jacobian
+
+    def _unowned_call(self) -> Callable[[Array], Any]:
+        """The bound method would make a reference cycle."""
+        system = weakref.proxy(self)
+        return lambda x: system._call_objective(x)
 
     def _call_objective(self, x: Array) -> Any:
         assert self.equations.objective is not None

@@ -17,8 +17,9 @@ from .subject import Flags, Numbers, Subject, unless
 _ROUNDS = 4
 # No further probe can mend an equation that two have left short by this factor.
 _HOPELESS = 1e3
-# The response to a change of eps^(3/4) may be this many times what that to sqrt(eps) implies.
-_STEEPENING = 4.0
+# The response to a change of eps^(3/4) may be this many times what that to sqrt(eps) implies, or the second
+# share of that one, which leaves room for the infinite slope of a cube root.
+_STEEPENING, _STEEPEST = 4.0, 0.02
 # The second difference that an equation may have, beside its first, for its slope to reach to its root.
 _CURVATURE = NONLINEARITY / 8
 # Noise is measured where F has changed by these multiples of |F|. One may be exact by chance.
@@ -92,7 +93,7 @@ class Probes:
         probed only if that could make every equation pass that is not within `excused`.
         """
         space, members, xp = self.space, self.members, self.xp
-        near, bound = space.eps_1_4 * linear, _STEEPENING * space.eps_1_4 * moved
+        near, bound = space.eps_1_4 * linear, max(_STEEPENING * space.eps_1_4, _STEEPEST) * moved
         shift = None
         for done in range(_ROUNDS if self.subject.matrix is None else 0):
             is_unmet = (self.residuals > near) & (self.residuals > excused)

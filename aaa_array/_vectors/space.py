@@ -51,6 +51,8 @@ class Space:
     is_accelerated = False
     # Whether each new shape costs a compilation.
     compiles_shapes = False
+    # Whether a batched matmul copies an operand that is not contiguous.
+    copies_strided = False
     kernels: Any = None
     threads, fuses = 1, False
 

@@ -153,7 +153,7 @@ class ndarray:
     def __getitem__(self, key):
         key = key if isinstance(key, tuple) else (key,)
         if any(isinstance(part, ndarray | np.ndarray | list) for part in key):
-            return kernel(lambda values: values[_host_key(key)])(self)
+            return kernel(lambda values: np.array(values[_host_key(key)], order="C"))(self)
         return placed(self._values[key if ... in key else (*key, ...)], self._device)
 
     def __setitem__(self, key, value):
@@ -203,6 +203,13 @@ def _passed_on(name):
     return property(lambda self: getattr(self._values, name))
 
 
+def _matmul(a, b):
+    for operand in (a, b):
+        if max(a.ndim, b.ndim) > 2 and not operand.flags.c_contiguous:
+            note("strided copies", operand.size)
+    return np.matmul(a, b)
+
+
 def _complete(kind):
     kind.__module__ = "cupy"
     for name in ("shape", "dtype", "ndim", "size", "flags", "strides", "nbytes", "itemsize"):
@@ -211,7 +218,7 @@ def _complete(kind):
         setattr(kind, name, kernel(getattr(np, name)))
     for name, function in _UNARY.items():
         setattr(kind, f"__{name}__", kernel(function))
-    for name, function in (_ARITHMETIC | _COMPARISONS | {"matmul": np.matmul}).items():
+    for name, function in (_ARITHMETIC | _COMPARISONS | {"matmul": _matmul}).items():
         setattr(kind, f"__{name}__", _operator(function))
     for name, function in _ARITHMETIC.items():
         setattr(kind, f"__r{name}__", _operator(function, is_reflected=True))

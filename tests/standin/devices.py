@@ -59,7 +59,7 @@ def note(event, entries=0):
 
 @contextlib.contextmanager
 def counting():
-    """Counts "waits", "uploads", "launches", "products" and "transposed products".
+    """Counts "waits", "uploads", "launches", "products", "transposed products" and "strided copies".
 
     "longest of waits" and "longest of uploads" are the most entries that one transfer moved.
     """

@@ -46,7 +46,7 @@ class _CuPySparse(Sparse):
 
 class CuPySpace(Space):
     row_kind, dense_kind, sparse_kind = Rows, Matrix, _CuPySparse
-    is_accelerated = True
+    is_accelerated = copies_strided = True
 
     @staticmethod
     def operator_base() -> type:
@@ -87,6 +87,8 @@ class CuPySpace(Space):
         return float(self.device.mem_info[1])
 
     def picked(self, whole: Array, index: Array, axis: int) -> Array:
+        if whole.ndim == 3 and axis == -2:  # a batch's block keeps each member's vectors together
+            return whole.transpose(1, 0, 2)[index].transpose(1, 0, 2)
         return whole[..., index] if axis == -1 else whole[..., index, :]
 
     def replaced(self, whole: Array, index: Array, part: Array, axis: int) -> Array:

@@ -263,6 +263,8 @@ class JaxSpace(Space):
         self._shape, self._sharding, self._mesh = like.shape, like.sharding, None
         self._concrete = type(like)
         if isinstance(like.sharding, NamedSharding):
+            if not hasattr(jax.sharding, "get_mesh"):
+                raise ImportError("a sharded array needs a newer JAX: pip install --upgrade jax")
             mesh, spec = like.sharding.mesh, like.sharding.spec
             self._mesh, self._split = Mesh(mesh.devices, mesh.axis_names), _axes(*spec)
             if size != like.size:  # the columns are separate vectors

@@ -1,24 +1,19 @@
 """torch: autograd, autocast, inference mode and sparse layouts."""
 
-import warnings
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
-import scipy.sparse
 import torch
 
 from ..arrays import Array, Host
-from ..matrices import Matrix, Sparse
+from ..matrices import Matrix
 from ..rows import Rows
 from ..space import Function, Space
 from .hosted import HostedRows, can_host
+from .torch_sparse import Compressed, Coordinates, untraced
 
-_TRANSFORMED = (
-    "{} is being traced by torch.vmap, torch.func.grad or a like transform. The solver is a Python loop that "
-    "reads its residuals, so call it outside the transform. Use aaa_array.batch for a batch, and "
-    "aaa_array.implicit with backward() for a gradient."
-)
+# The devices that have no CSR layout.
+_WITHOUT_CSR = ("mps",)
 
 
 class _TorchRows(Rows):
@@ -26,53 +21,6 @@ class _TorchRows(Rows):
         """A tensor made in inference mode cannot be written outside it, and the block may outlive a call."""
         with torch.inference_mode(False):
             return super()._allocate()
-
-
-def _csr(starts: Array, columns: Array, values: Array, shape: tuple[int, ...]) -> Array:
-    """MKL and cuSPARSE take 32-bit indices, to which torch would convert others at every product."""
-    index = torch.int32 if max(len(values), *shape) < 2**31 else torch.int64
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # torch calls the layout beta
-        return torch.sparse_csr_tensor(
-            starts.to(index), columns.to(index), values, shape, check_invariants=False
-        )
-
-
-class _TorchSparse(Sparse):
-    """Always CSR, whose product is twenty times as fast as that of the other layouts."""
-
-    @classmethod
-    def uploaded(cls, space: Space, matrix: Any) -> Sparse:
-        indices = (torch.as_tensor(part, device=space.device) for part in (matrix.indptr, matrix.indices))
-        return cls(space, _csr(*indices, space.upload(matrix.data), matrix.shape))  # type: ignore[call-arg]
-
-    def _prepared(self, matrix: Any) -> Any:
-        matrix = TorchSpace.untraced(matrix, "the matrix").detach()
-        if matrix.layout != torch.sparse_csr:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
-                matrix = matrix.to_sparse_coo().coalesce().to_sparse_csr()
-        self.stored = matrix.values().numel()
-        return self._with_values(matrix, lambda values: values.to(self._dtype))
-
-    def _with_values(self, matrix: Any, function: Function) -> Any:
-        values = function(matrix.values().detach()).resolve_conj()
-        return _csr(matrix.crow_indices(), matrix.col_indices(), values, matrix.shape)
-
-    def _sum(self, one: Any, other: Any) -> Any:
-        return one.to_sparse_coo() + other.to_sparse_coo()
-
-    @cached_property
-    def _transpose(self) -> Any:
-        return self._prepared(self.matrix.to_sparse_coo().t())
-
-    def _positions(self) -> tuple[Array, Array]:
-        return self.matrix.to_sparse_coo()._indices().unbind()
-
-    def to_dense(self) -> Array:
-        return self.space.cast(self.matrix.to_dense())
-
-    def _fetched(self) -> Any:
-        parts = self.matrix.values(), self.matrix.col_indices(), self.matrix.crow_indices()
-        return scipy.sparse.csr_array(tuple(map(self.space.to_host, parts)), tuple(self.matrix.shape))
 
 
 def _pullback(function: Function, x: Array) -> Function:
@@ -96,12 +44,13 @@ def _recording(function: Callable[..., Any], *args: Any) -> Any:
 
 
 class TorchSpace(Space):
-    dense_kind, sparse_kind = Matrix, _TorchSparse
+    dense_kind = Matrix
 
     def _configure(self, dtype: Any, size: int) -> None:
         super()._configure(dtype, size)
         self._device_type = self.device.type
         self.is_accelerated = self._device_type != "cpu"
+        self.sparse_kind = Coordinates if self._device_type in _WITHOUT_CSR else Compressed
         self.row_kind = HostedRows if self._device_type == "cpu" and can_host(self) else _TorchRows
         self._may_autocast = self.is_single and torch.amp.is_autocast_available(self._device_type)
 
@@ -113,15 +62,9 @@ class TorchSpace(Space):
     def is_sparse(thing: Any) -> bool:
         return isinstance(thing, torch.Tensor) and thing.layout != torch.strided
 
-    @staticmethod
-    def untraced(tensor: Array, name: str) -> Array:
-        if torch.func.debug_unwrap(tensor, recurse=False) is not tensor:
-            raise TypeError(_TRANSFORMED.format(name))
-        return tensor
-
     @classmethod
     def convert(cls, value: Any, name: str) -> Array:
-        return cls.untraced(super().convert(value, name), name).detach()
+        return untraced(super().convert(value, name), name).detach()
 
     @classmethod
     def vector_like(cls, matrix: Any) -> Array:
@@ -129,7 +72,7 @@ class TorchSpace(Space):
 
     def take_in(self, value: Any, name: str) -> Array:
         if type(value) is torch.Tensor and value.device == self.device and value.layout == torch.strided:
-            return self.untraced(value, name).detach()
+            return untraced(value, name).detach()
         return super().take_in(value, name)
 
     def own(self, values: Host) -> Array:
