@@ -5,9 +5,13 @@ MATRICES ?=
 MUSHROOMS ?=
 # For gpu: the extra that matches the CUDA version.
 CUPY ?= cupy-cuda13x
+# For test-petsc and bench-ranks: a real PETSc 3.18, and how to run on its MPI. These suit Debian 12's
+# libpetsc-real3.18-dev.
+PETSC_DIR ?= $(wildcard /usr/lib/petscdir/petsc3.18/*-real)
+PETSC_MPIEXEC ?= /usr/bin/mpiexec --allow-run-as-root --oversubscribe --mca btl self,vader -x MPI4PY_LIBMPI=libmpi.so.40
 PYTEST_ARGS ?=
 
-.PHONY: demo test test-jax lint sanitize bench paper gpu clean
+.PHONY: demo test test-jax test-petsc lint sanitize bench bench-ranks paper gpu clean
 .PRECIOUS: .venv-%/ready
 
 EXTRAS_test = [test]
@@ -33,6 +37,17 @@ test: .venv-test/ready
 test-jax: .venv-test/ready
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv-test/bin/python -m pytest -q -m jax $(PYTEST_ARGS)
 
+# It stays out of the environment, so that the other tests run without it.
+build/petsc4py/ready: | .venv-test/ready
+	$(PYTHON) -m venv build/petsc4py-tools
+	build/petsc4py-tools/bin/python -m pip install --quiet 'cython<3' setuptools wheel numpy
+	PETSC_DIR="$(PETSC_DIR)" CFLAGS=-O0 build/petsc4py-tools/bin/python -m pip install --quiet --no-build-isolation \
+		--no-deps --no-cache-dir --target build/petsc4py petsc4py==3.18.5
+	touch $@
+
+test-petsc: .venv-test/ready build/petsc4py/ready
+	AAA_PETSC4PY=build/petsc4py AAA_PETSC_MPIEXEC="$(PETSC_MPIEXEC)" .venv-test/bin/python -m pytest -q tests/test_petsc.py $(PYTEST_ARGS)
+
 lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .
 	.venv-lint/bin/ruff format --check .
@@ -55,6 +70,9 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.preconditioners
 	.venv-bench/bin/python -m benchmarks.costs
 	.venv-bench/bin/python -m benchmarks.features
+
+bench-ranks: .venv-test/ready build/petsc4py/ready
+	PYTHONPATH=build/petsc4py .venv-test/bin/python -m benchmarks.ranks "$(PETSC_MPIEXEC)"
 
 paper: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.paper $(if $(MUSHROOMS),--libsvm "$(MUSHROOMS)")

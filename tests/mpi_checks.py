@@ -1,5 +1,6 @@
 """Run under mpiexec by test_mpi.py. Every rank compares its slice with a run of its own on all of x."""
 
+import importlib.util
 import sys
 
 import numpy as np
@@ -8,7 +9,18 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 
-from aaa_array import Accelerator, Status, fixed_point, gallery, inverse, preconditioner, root, solve
+from aaa_array import (
+    Accelerator,
+    Status,
+    aaa,
+    fixed_point,
+    gallery,
+    inverse,
+    methods,
+    preconditioner,
+    root,
+    solve,
+)
 
 WORLD = MPI.COMM_WORLD
 
@@ -25,9 +37,13 @@ class ReductionsOnly:
 
 
 class CountingHalos(MPI.Intracomm):
-    """It counts the halos that are worked out, and notes the most entries that one exchange sends."""
+    """It counts reductions and new halos, and notes the most entries that one exchange sends."""
 
-    halos = longest = 0
+    halos = longest = reductions = 0
+
+    def Allreduce(self, *args):
+        self.reductions += 1
+        super().Allreduce(*args)
 
     def Alltoall(self, *args):
         self.halos += 1
@@ -149,6 +165,8 @@ def own_rows(mine, side):
             agree(result)
             assert result.success
             assert_allclose(result.x, alone[mine], atol=1e-4)
+    if importlib.util.find_spec("petsc4py") is None:
+        assert "with petsc4py installed" in solve(a[mine], b[mine], M="lu", comm=WORLD).message
     for name in ("auto", "amg"):
         assert solve(a[mine], b[mine], M=preconditioner(a[mine], name, comm=WORLD), comm=WORLD).success
     neumann = gallery.poisson(side) - sp.diags_array(gallery.poisson(side).sum(axis=1))
@@ -178,7 +196,7 @@ def misfits(n=12):
     wrongs = [{"A": a} for a in (rows[1:], rows[:, 1:], rows[:, mine], rows.toarray(), broken, np.negative)]
     wrongs += [{"x0": b[1:]}, {"b": np.ones((len(b), 2))}, {"b": b[:, None, None]}]
     for wrong in wrongs:
-        with pytest.raises(ValueError, match=r"shape|another rank|malformed|columns"):
+        with pytest.raises(ValueError, match=r"shape|another rank|malformed|columns|differ in x0"):
             solve(**{"A": rows, "b": b, "x0": None} | (wrong if is_last else {}), comm=WORLD)
     with pytest.raises(ValueError, match=r"shape|another rank"):
         root(lambda x: x - 1, 0 * b, jac=lambda x: rows[int(is_last) :], comm=WORLD)
@@ -186,6 +204,62 @@ def misfits(n=12):
         root(lambda x: x[int(is_last) :], b, comm=WORLD)
     with pytest.raises(ValueError, match="comm"):
         root(np.cos, b, jac_sparsity=rows, comm=WORLD)
+
+
+def unlike_options(side=8):
+    mine, is_first = np.array_split(np.arange(side**2), WORLD.size)[WORLD.rank], WORLD.rank == 0
+    rows, b, seen = gallery.poisson(side)[mine], np.ones(len(mine)), []
+    calls = {
+        solve: (rows, b),
+        aaa: (rows, b),
+        root: (lambda x: x + x**3 - b, b),
+        fixed_point: (np.cos, b),
+    }
+    for entry, args in calls.items():
+        seen.clear()
+        found = entry(*args, comm=WORLD, **{"callback": seen.append} if is_first else {})
+        assert found[1] == 0 if entry is aaa else found.success
+        assert bool(seen) == is_first
+    assert root(np.sin, b, comm=WORLD, rng=WORLD.rank, progress=False, maxiter=[1e3, 1000][is_first]).success
+    assert root(np.sin, b, comm=WORLD, **{"method": methods.AAA(), "rtol": None} if is_first else {}).success
+    wrongs = [
+        (solve, {"x0": b}),
+        (solve, {"M": "jacobi"}),
+        (solve, {"rtol": 1e-3}),
+        (solve, {"rtol": "tight"}),
+    ]
+    wrongs += [(solve, {"memory": 3}), (solve, {"method": "picard"}), (solve, {"safeguard": False})]
+    wrongs += [
+        (root, {"bounds": (0, 9)}),
+        (root, {"jac": np.diag}),
+        (root, {"atol": b}),
+        (root, {"maxfev": 9}),
+    ]
+    wrongs += [(root, {"callback": 1}), (fixed_point, {"objective": np.sum}), (aaa, {"restart": 5})]
+    for entry, wrong in wrongs:
+        with pytest.raises(ValueError, match=f"differ in {next(iter(wrong))}"):
+            entry(*calls[entry], comm=WORLD, **wrong if is_first else {})
+    for call in (
+        lambda: (root if is_first else fixed_point)(np.cos, b, comm=WORLD),
+        lambda: solve(rows, b, comm=WORLD, **{"toll": 1} if is_first else {}),
+        lambda: solve(rows, b, comm=WORLD, **{"tol": 1} if is_first else {}),
+        lambda: inverse(rows, comm=WORLD, maxiter=9 + is_first),
+        lambda: preconditioner(rows, "amg" if is_first else "lu", comm=WORLD),
+        lambda: Accelerator(memory=3 + is_first, comm=WORLD).step(b, 2 * b),
+    ):
+        with pytest.raises(ValueError, match="differ in"):
+            call()
+
+
+def the_polynomial(side=60):
+    """One rank has few rows and no entries off the diagonal, and must choose as the others do."""
+    a = sp.block_diag((sp.eye_array(3), gallery.convection_diffusion(side, 5)), "csr")
+    mine = np.split(np.arange(a.shape[0]), [3, 1500][: WORLD.size - 1])[WORLD.rank]
+    for m in (None, "jacobi"):
+        result = solve(a[mine], np.ones(len(mine)), M=m, rtol=1e-8, comm=(comm := CountingHalos(WORLD)))
+        agree(result)
+        assert result.success
+        assert comm.reductions < result.njvp
 
 
 def main():
@@ -203,6 +277,8 @@ def main():
         with pytest.raises(ValueError, match="comm"):
             solve(np.eye(2), np.ones(2), comm=WORLD, **options)
     misfits()
+    unlike_options()
+    the_polynomial()
     group = WORLD.Split(min(WORLD.rank, 1))
     for comm, word in (
         (MPI.COMM_NULL, "COMM_NULL"),

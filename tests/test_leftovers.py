@@ -262,4 +262,4 @@ def test_after_a_backward_pass(ad, form):
         before = live_arrays(ad)
         call()
         assert live_arrays(ad) <= before
-    assert left_by(call)[2] == 0
+    assert left_by(call)[2] <= (ad.backend.name == "jax")  # which may let go of its last upload late

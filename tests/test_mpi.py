@@ -11,18 +11,19 @@ import pytest
 from .backends import PROJECT, need
 
 
-def mpiexec(ranks, *arguments):
+def mpiexec(ranks, *arguments, launcher=None, path=()):
+    """With the environment's own mpiexec, unless `launcher` is given. `path` is added to Python's."""
     need("mpi4py")
     need("pyamg")
     program = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     if program is None and not os.environ.get("AAA_REQUIRE_ALL"):
         pytest.skip("no mpiexec")
     environment = os.environ | {
-        "PYTHONPATH": str(PROJECT),
+        "PYTHONPATH": os.pathsep.join(map(str, (PROJECT, *path))),
         "OMP_NUM_THREADS": "1",
         "OPENBLAS_NUM_THREADS": "1",
     }
-    command = [program, "-n", str(ranks), sys.executable, "-m", "mpi4py", *arguments]
+    command = [*(launcher or [program]), "-n", str(ranks), sys.executable, "-m", "mpi4py", *arguments]
     done = subprocess.run(command, cwd=PROJECT, env=environment, capture_output=True, text=True, timeout=500)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

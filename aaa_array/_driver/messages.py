@@ -23,6 +23,8 @@ def _on_m(ending: Ending, system: System, preconditioner: Preconditioner) -> str
     if preconditioner.name == "auto" and (built := preconditioner.built):
         chosen = f'"{built.name}"' if built.name else "no preconditioner"
         return f'M="auto" chose {chosen}. {built.remark}'.rstrip()
+    if preconditioner.built and preconditioner.built.remark:
+        return preconditioner.built.remark
     is_slow = system.counts.nfev + system.counts.njvp > _SLOW and system.space.total > _LARGE
     if not (
         ending in (Ending.MAXITER, Ending.MAXFEV, Ending.STALLED) or (is_slow and ending is Ending.CONVERGED)

@@ -20,6 +20,7 @@ from .assembly import check_feasible, memory_limit
 from .boundary import entry_point, warn
 from .labels import aligned
 from .options import Options, Settings, check_callable, space_of
+from .ranks import compare
 
 
 class _UsersObjective:
@@ -143,6 +144,7 @@ class Accelerator:
 
     def _new_model(self, x: Array, gx: Array) -> SecantModel:
         options = self._options
+        compare(options.comm, "Accelerator", vars(options) | {"objective": self._objective})
         space: Space = space_of(x, "x", options.comm)[1]
         if space.any_rank(is_complex(gx.dtype)):
             space = space.retyped(complex_=True)

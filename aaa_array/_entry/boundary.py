@@ -22,15 +22,15 @@ def entry_point(entry: Entry) -> Entry:
 
     @functools.wraps(entry)
     def checked(*args: Any, **options: Any) -> Any:
-        if not _SCIPY_TOLERANCES.isdisjoint(options):
-            raise TypeError(
-                f"{entry.__name__}() has no option {min(_SCIPY_TOLERANCES.intersection(options))!r}. Its "
-                "tolerances are rtol and atol, on the 2-norm of the residual, and each option is a keyword."
-            )
         try:
             return uncompiled(entry)(*args, **options)
         except BaseException as error:
             release_frames(error)
+            if isinstance(error, TypeError) and (names := _SCIPY_TOLERANCES.intersection(options)):
+                raise TypeError(
+                    f"{entry.__name__}() has no option {min(names)!r}. Its tolerances are rtol and atol, on "
+                    "the 2-norm of the residual, and each option is a keyword."
+                ) from None
             raise
 
     return cast(Entry, checked)

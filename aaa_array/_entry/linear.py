@@ -25,6 +25,7 @@ from .boundary import entry_point, warn
 from .columns import in_sequence, solve_columns
 from .export import export
 from .options import Callback, Options, Seed, Settings, check_flag, space_of
+from .ranks import collective
 
 _TWO_READINGS = (
     "b has two axes and A is a function, so each column of b is taken as a system of its own. If b is one "
@@ -162,6 +163,7 @@ class LinearSolver:
 
 
 @entry_point
+@collective
 def solve(
     A: Any,
     b: Any,
@@ -191,7 +193,7 @@ def solve(
     ----------
     A : matrix, LinearOperator or callable
         Dense or sparse, of the library of `b`; or a function ``v -> A v``. With `comm` it may be this
-        rank's rows of a SciPy sparse matrix.
+        rank's rows of a SciPy sparse matrix. A petsc4py Mat will do too, with a Vec as `b` and a PC as `M`.
     b : array or sparse matrix
         Of shape (n,), or (n, k) for k right-hand sides. These are solved in turn, each starting with the
         slow modes of the last, or together once `M` is a complete LU. Each is held to the tolerance and to

@@ -35,12 +35,14 @@ from .options import (
     space_of,
     split_atol,
 )
+from .ranks import collective
 
 # Stagnation ends hopeless runs long before this.
 _DEFAULT_MAXITER = 20_000
 
 
 @entry_point
+@collective
 def root(
     fun: Callable[..., Any],
     x0: Any,
@@ -117,7 +119,8 @@ def root(
     rng : int or numpy.random.Generator, optional
         The source of random directions; seed 0 by default.
     comm : mpi4py communicator, optional
-        Each rank passes and gets its own slice of the vectors.
+        Each rank passes and gets its own slice of the vectors, and gives the same options but for a callback.
+        If petsc4py is installed, "auto", "amg", "schur" and "lu" then build on PETSc.
 
     Returns
     -------
@@ -139,6 +142,7 @@ def root(
 
 
 @entry_point
+@collective
 def fixed_point(
     func: Callable[..., Any],
     x0: Any,

@@ -97,6 +97,15 @@ def check_callable(value: Any, name: str) -> None:
         raise TypeError(f"{name} must be callable, not {type(value).__name__}")
 
 
+def check_comm(comm: Any) -> None:
+    if not all(hasattr(comm, name) for name in ("Allreduce", "Get_rank", "Get_size")):
+        raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+    if not comm:
+        raise ValueError("comm is MPI.COMM_NULL: only the ranks of a communicator may call the solver")
+    if getattr(comm, "is_inter", False):
+        raise ValueError("comm is an intercommunicator, which sums over the other group; pass comm.Merge()")
+
+
 def _checked_generator(seed: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
@@ -142,14 +151,7 @@ class Options:
             self._check_distributed()
 
     def _check_distributed(self) -> None:
-        if not all(hasattr(self.comm, name) for name in ("Allreduce", "Get_rank", "Get_size")):
-            raise TypeError(f"comm must be an mpi4py communicator, not {type(self.comm).__name__}")
-        if not self.comm:
-            raise ValueError("comm is MPI.COMM_NULL: only the ranks of a communicator may call the solver")
-        if getattr(self.comm, "is_inter", False):
-            raise ValueError(
-                "comm is an intercommunicator, which sums over the other group; pass comm.Merge()"
-            )
+        check_comm(self.comm)
         if isinstance(self.method, methods.AAAGreedy | methods.AAARandom):
             raise ValueError(
                 "comm cannot distribute the methods aaa-greedy and aaa-random; use another method"

@@ -23,6 +23,7 @@ from .boundary import entry_point
 from .export import export
 from .linear import LinearSolver, has_double, in_double, solve
 from .options import Options, check_callable, check_count, space_of
+from .ranks import collective
 
 
 class ConvergenceError(RuntimeError):
@@ -39,6 +40,7 @@ def failure(what: str, result: Result, advice: str = "") -> ConvergenceError:
 
 
 @entry_point
+@collective
 def aaa(
     A: Any,
     b: Any,
@@ -168,6 +170,7 @@ class _Inverse(Map):
 
 
 @entry_point
+@collective
 def inverse(A: Any, *, like: Any = None, **options: Any) -> Any:
     """A^-1 as a LinearOperator: each product is a `solve`, which starts with the slow modes of the last.
 
@@ -218,6 +221,7 @@ def _with_space(A: Any, like: Any, comm: Any) -> tuple[Any, Space]:
 
 
 @entry_point
+@collective
 def preconditioner(
     A: Any,
     M: str = "auto",
@@ -248,7 +252,7 @@ def preconditioner(
     like : array, optional
         A vector like those to be multiplied, if their dtype is not that of `A`.
     comm : mpi4py communicator, optional
-        As in `solve`.
+        As in `solve`. If PETSc builds it, the adjoint is the same preconditioner for A^H.
 
     Returns
     -------

@@ -60,12 +60,12 @@ def _if_finite(build: Callable[..., Map | None], **options: Any) -> Callable[[En
     return lambda entries: build(entries, **options) if entries.is_finite else None
 
 
-def _unsuited(listed: list[Candidate]) -> list[Candidate]:
+def unsuited(listed: list[Candidate]) -> list[Candidate]:
     """They may well fail, and are slow if they work."""
     return [candidate._replace(updates=_SLOW_UPDATES).doubted() for candidate in listed]
 
 
-class _Lister:
+class Lister:
     """Every fact is the largest over the ranks, so that all list the same candidates."""
 
     def __init__(self, entries: Callable[[], Entries], space: Space, solves: float) -> None:
@@ -74,7 +74,10 @@ class _Lister:
         self.n = self._fact(lambda entries: entries.space.size)
         self.is_dense = space.any_rank(entries().linear.entries == "dense")
         self.nnz = self.n**2 if self.is_dense else max(self._fact(lambda e: e.linear.to_sparse().stored), 1)
-        self.update = self.nnz + _PASSES * self.n + _FIXED
+        self.update = self._update()
+
+    def _update(self) -> float:
+        return self.nnz + _PASSES * self.n + _FIXED
 
     def _fact(self, read: Callable[[Entries], Any]) -> Any:
         with self.space.together():
@@ -112,6 +115,12 @@ class _Lister:
     def lu(self, setup: float, fill: float) -> Candidate:
         return Candidate("lu", factorised.complete, self.host * setup, self.update + self.host * 2 * fill)
 
+    def _factorising(self, fill: float, flops: float) -> float:
+        return (40 * fill + 0.3 * flops) * (1 + self.space.is_complex)
+
+    def mesh_lu(self) -> Candidate:
+        return self.lu(_MESH_LU * self.nnz, self.nnz)
+
     @cached_property
     def must_pivot(self) -> bool:
         return bool(self._fact(factorised.must_pivot))
@@ -125,7 +134,7 @@ class _Lister:
         ranks = space.comm.Get_size() if space.comm else 1  # they may share one machine
         room = min(_MEMORY_SHARE * host_memory() / (ranks * _ENTRY_BYTES * (1 + space.is_complex)), 2**30)
         most, fill, flops, lack = space.max_ranks(np.array([*own, -room])).tolist()
-        whole = (40 * fill + 0.3 * flops) * (1 + space.is_complex)
+        whole = self._factorising(fill, flops)
         cap = None if most <= -lack else min(-lack / nnz, _MOST_FILL)
         if cap is not None and cap < _LEAST_FILL:
             return []
@@ -146,11 +155,11 @@ class _Lister:
     def _light(self, sweeps: list[Candidate]) -> tuple[list[Candidate], list[Candidate]]:
         """The cycles and the sweeps, as far as they suit the matrix."""
         if self._fact(lambda entries: entries.constraints is not None):
-            return self.schur(), _unsuited(sweeps)
+            return self.schur(), unsuited(sweeps)
         if self._fact(lambda entries: np.mean(entries.whole.diagonal == 0)) > _HOLLOW:
             return [], []
         if self._fact(lambda entries: not entries.is_elliptic):
-            return _unsuited(self.amg()), _unsuited(sweeps)
+            return unsuited(self.amg()), unsuited(sweeps)
         # ILU(0) is a cheap bet before multigrid. Where that has proved slow, it is unlikely to be quicker.
         cycles = self.amg()
         return cycles, [
@@ -175,7 +184,7 @@ class _Lister:
         if space.is_accelerated:  # these keep the vectors on the device
             yield from cycles
             cycles = []
-        light, mesh = sorted(sweeps + cycles, key=cost), self.lu(_MESH_LU * self.nnz, self.nnz)
+        light, mesh = sorted(sweeps + cycles, key=cost), self.mesh_lu()
         while light and cost(light[0]) <= cost(mesh):
             yield light.pop(0)
         if not is_surveyed:
@@ -199,7 +208,7 @@ def candidates(
     name: str, entries: Callable[[], Entries], space: Space, solves: float, is_watched: bool
 ) -> Iterator[Candidate]:
     """For about that many solves with matrices like the latest `entries`. There is at least one."""
-    lister, jacobi = _Lister(entries, space, solves), Candidate("jacobi", _jacobi)
+    lister, jacobi = Lister(entries, space, solves), Candidate("jacobi", _jacobi)
     if name == "auto":
         return lister.automatic(is_watched)
     if name == "ilu0" and space.any_rank(compiled.load() is None):

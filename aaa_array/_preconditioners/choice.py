@@ -38,6 +38,7 @@ class Candidate(NamedTuple):
     trial: int = 4
     doubt: float = 1.0
     remark: str = ""
+    is_collective: bool = False  # all ranks build it together, and not each from its own block
 
     def running(self, solves: float) -> float:
         return solves * self.updates * self.update

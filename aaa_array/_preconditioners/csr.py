@@ -12,7 +12,7 @@ from .._vectors.arrays import Host
 # Entries of A and A^H that differ by a smaller share than this differ by the rounding of an assembly.
 _ROUNDING = 1e-10
 # An unknown is fixed if the rest of its row adds up to less than this share of the diagonal.
-_FIXED = 0.1
+FIXED = 0.1
 
 
 def kernels_for(*matrices: Any) -> Any:
@@ -148,7 +148,7 @@ class Square:
     @cached_property
     def is_free(self) -> Host:
         """False where a Dirichlet condition or a penalty fixes an unknown."""
-        return self.row_moduli > (1 + _FIXED) * np.abs(self.diagonal)
+        return self.row_moduli > (1 + FIXED) * np.abs(self.diagonal)
 
     @cached_property
     def is_hermitian(self) -> bool:

@@ -10,13 +10,22 @@ from .._vectors.matrices import diagonal_of, host_csr
 from . import csr
 from .patches import is_elliptic
 from .saddle import find_constraints
+from .spread import Spread
 
 
 class Entries:
-    """`linear` is this rank's block. The other two are the hints of the public `preconditioner`."""
+    """`linear` is this rank's block of `matrix`. The others are the hints of the public `preconditioner`."""
 
-    def __init__(self, linear: Map, modes: Host | None = None, block_size: int | None = None) -> None:
-        self.linear, self.space, self.modes, self.block_size = linear, linear.space, modes, block_size
+    def __init__(self, matrix: Map, modes: Host | None = None, block_size: int | None = None) -> None:
+        self.matrix, self.modes, self.block_size = matrix, modes, block_size
+        self.linear = matrix if matrix.space.comm is None else matrix.to_matrix().own_block()
+        self.space = self.linear.space
+
+    @cached_property
+    def spread(self) -> Spread | None:
+        """All of the matrix, if its rows are spread over the ranks."""
+        rows = self.matrix.own_rows()
+        return rows and Spread(rows, self.modes, self.block_size)
 
     @cached_property
     def diagonal(self) -> Array:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from .._vectors.maps import Diagonal, Functions, Map, Scaling
+from .across_ranks import across_ranks
 from .candidates import candidates
 from .choice import Candidate, Choice
 from .entries import Entries
@@ -52,22 +53,25 @@ class Preconditioner:
                 raise TypeError(f'M="{self.name}" needs A, or the result of jac, as a dense or sparse matrix')
             self.name = None
             return False
-        block = jacobian if space.comm is None else jacobian.to_matrix().own_block()
-        if not self._entries or self._entries[0].linear is not block:
-            self._entries[:] = [self.read(block)]
+        if not self._entries or self._entries[0].matrix is not jacobian:
+            self._entries[:] = [self.read(jacobian)]
         latest, entries = self._entries, self._entries[0]
-        choice = self._choice = self._choice or Choice(
-            candidates(self.name, lambda: latest[0], space, self.solves, self.is_watched), self.solves
-        )
+        if (choice := self._choice) is None:
+            is_spread = space.comm is not None and space.comm.Get_size() > 1 and entries.spread
+            lister = across_ranks if is_spread else candidates
+            choice = self._choice = Choice(
+                lister(self.name, lambda: latest[0], space, self.solves, self.is_watched), self.solves
+            )
         self.current = Scaling(space)  # frees the old one first
         while True:
             with space.together():
-                made = choice.current.build(entries) if space.size else Diagonal(space, space.zeros())
+                is_idle = not (space.size or choice.current.is_collective)
+                made = Diagonal(space, space.zeros()) if is_idle else choice.current.build(entries)
             if not (space.any_rank(made is None) and choice.drops_current()):
                 break
         self.built, self.has_failed = choice.current, space.any_rank(made is None)
         made = made or Scaling(entries.space)
-        if space.comm is None:
+        if space.comm is None or (self.built.is_collective and not self.has_failed):
             self.current = made
         elif self.built.name == "jacobi":
             self.current = Diagonal(space, made.apply(space.zeros() + 1))

@@ -1,5 +1,6 @@
 """Find the constraints of a saddle point, such as the pressures of a flow, in any order of the unknowns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._vectors.arrays import Host
+from .._vectors.space import Space
 from . import csr
 
 # A diagonal entry below this share of its row only regularises a constraint.
@@ -40,13 +42,25 @@ def _skewly_coupled(square: csr.Square) -> Host:
     return side == (-1 if side.sum() > 0 else 1)
 
 
+def _of_rarer_sign(diagonal: Host, moduli: Host, count: Callable[[Host], int]) -> Host:
+    """Or with a diagonal of 0."""
+    is_coupled = moduli > np.abs(diagonal)
+    signs = np.sign(diagonal.real) * is_coupled
+    return is_coupled & (signs != (1 if count(signs > 0) >= count(signs < 0) else -1))
+
+
+def spread_constraints(diagonal: Host, moduli: Host, space: Space) -> Host | None:
+    """Of this rank's rows, by the diagonal alone: the mirror image of a row is on other ranks."""
+    found = _of_rarer_sign(diagonal, moduli, space.count)
+    found = found if space.anywhere(found) else np.abs(diagonal) < _REGULARISED * moduli
+    return found if 0 < 2 * space.count(found) <= space.total else None
+
+
 def _suspects(square: csr.Square) -> Host | None:
     """Their diagonal is 0 or has the rarer sign. Failing that it is tiny, or they are coupled skewly."""
     diagonal = square.diagonal.real
-    if not ((diagonal > 0).all() or (diagonal < 0).all()):
-        is_coupled = square.row_moduli > np.abs(square.diagonal)
-        signs = np.sign(diagonal) * is_coupled
-        if (found := is_coupled & (signs != (1 if signs.sum() >= 0 else -1))).any():
+    if not ((diagonal > 0).all() or (diagonal < 0).all()):  # noqa: SIM102 - the moduli take a pass
+        if (found := _of_rarer_sign(square.diagonal, square.row_moduli, np.count_nonzero)).any():
             return found
     some, mirrored = _mirrored(square.matrix, rows := csr.sample(square.size))
     if (np.abs(diagonal[rows]) < _REGULARISED * csr.row_moduli(some)).any():

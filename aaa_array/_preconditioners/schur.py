@@ -17,8 +17,8 @@ elements. With no convection it is the preconditioner of Cahouet and Chabard.
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
@@ -28,8 +28,10 @@ from .._vectors.maps import Map
 from .._vectors.matrices import uploaded
 from .._vectors.space import Function, Space
 from . import chebyshev, csr
-from .entries import Entries
 from .multigrid import multigrid, prefers_classical, relaxation
+
+if TYPE_CHECKING:
+    from .entries import Entries
 
 # F is like a mass matrix if this many Jacobi steps leave less than this share of a constant vector.
 _STEPS, _LEFT = 6, 0.3
@@ -100,12 +102,12 @@ class SchurInverse(Map):
         return self._product(v, scales, self.constant.conjugate(), parts)
 
 
-def _is_like_mass(square: csr.Square) -> bool:
-    """Whether it is about as well conditioned as its diagonal."""
-    v, sizes = square.is_free.astype(float), chebyshev.row_sizes(square)
+def is_like_mass(times: Function, is_free: Host, sizes: Host, norm: Callable[[Host], Any]) -> bool:
+    """Whether a matrix, with rows of those sizes, is about as well conditioned as its diagonal."""
+    v = start = is_free.astype(float)
     for _ in range(_STEPS):
-        v = v - (square.matrix @ v) / sizes
-    return bool(np.sum(np.abs(v) ** 2) <= _LEFT**2 * np.count_nonzero(square.is_free))
+        v = v - times(v) / sizes
+    return bool(norm(v) <= _LEFT * norm(start))
 
 
 def _reciprocals(values: Host) -> Host:
@@ -113,7 +115,7 @@ def _reciprocals(values: Host) -> Host:
 
 
 class _Blocks:
-    def __init__(self, entries: Entries, constraints: Host) -> None:
+    def __init__(self, entries: "Entries", constraints: Host) -> None:
         self.entries, matrix = entries, entries.whole.matrix
         self.free, self.bound = free, bound = np.flatnonzero(~constraints), np.flatnonzero(constraints)
         self.is_ordered = bound[0] == len(free)
@@ -183,13 +185,13 @@ class _Blocks:
         return SchurInverse(*plain)
 
 
-def schur(entries: Entries, is_second: bool) -> Map | None:
+def schur(entries: "Entries", is_second: bool) -> Map | None:
     """The form that F suggests, or with `is_second` the next most likely. None if S_Q would be too dense."""
     if entries.constraints is None:  # all of A is F
         return multigrid(entries.space, entries.whole, is_second, entries.modes, entries.block_size)
     blocks = _Blocks(entries, entries.constraints)
     try:
-        if _is_like_mass(blocks.f):
+        if is_like_mass(blocks.f.matrix.dot, blocks.f.is_free, chebyshev.row_sizes(blocks.f), np.linalg.norm):
             first, second = relaxation(blocks.on_f, blocks.f), blocks.cycle_of_s(is_second)
         else:
             first = blocks.cycle_of_f()

@@ -1,5 +1,6 @@
 """What multigrid must know of a system of equations, such as elasticity's: its components and its modes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,20 @@ def _numbering(unknowns: Host, n: int, size: int, by_field: bool) -> tuple[Host,
 
 
 def find_nodes(matrix: Any, block_size: int | None = None) -> tuple[Host, Host]:
-    """The node and the component of each unknown. They may be numbered node by node, or field by field.
+    """The node and the component of each unknown."""
+    rows = csr.sample(n := matrix.shape[0])
+    return _numbering(np.arange(n, dtype=np.int32), n, *find_numbering(matrix[rows], rows, block_size))
+
+
+def find_numbering(
+    some: Any, rows: Host, block_size: int | None, total: Callable[[Host], Host] = np.asarray
+) -> tuple[int, bool]:
+    """From some rows: the unknowns of a node, and whether they are numbered field by field.
 
     To move one component as a whole puts no force on the others. So in the right numbering, a row has
-    couplings to each other component, and they add up to 0.
+    couplings to each other component, and they add up to 0. `total` sums over the ranks.
     """
-    each = np.arange(n := matrix.shape[0], dtype=np.int32)
-    some = matrix[rows := csr.sample(n)]
-    places, least = csr.row_of_entries(some), _CANCELLED * csr.row_moduli(some)
+    n, places, least = some.shape[1], csr.row_of_entries(some), _CANCELLED * csr.row_moduli(some)
 
     def agreement(size: int, by_field: bool) -> float:
         own, others = (_numbering(unknowns, n, size, by_field)[1] for unknowns in (rows, some.indices))
@@ -41,15 +48,16 @@ def find_nodes(matrix: Any, block_size: int | None = None) -> tuple[Host, Host]:
         )
         links, across = np.count_nonzero(moduli > least[:, None], axis=1), moduli.sum(axis=1)
         agrees = (links == size - 1) & (np.abs(sums).sum(axis=1) < _CANCELLED * across)
-        return float(np.count_nonzero(agrees) / (np.count_nonzero(links) or 1))
+        agreeing, linked = total(np.array([np.count_nonzero(agrees), np.count_nonzero(links)], float))
+        return float(agreeing / (linked or 1))
 
     if block_size and n % block_size:
         raise ValueError(f"block_size is {block_size}, which does not divide the {n} unknowns of the block")
-    best, found = _QUORUM, np.divmod(each, block_size or 1)
+    best, found = _QUORUM, (block_size or 1, False)
     for size in [block_size] if block_size else (size for size in _BLOCK_SIZES if n % size == 0):
         for by_field in (False, True):
             if (share := agreement(size, by_field)) > best:
-                best, found = share, _numbering(each, n, size, by_field)
+                best, found = share, (size, by_field)
     return found
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._vectors.arrays import Array, Host
-from .._vectors.maps import Functions, IdentityMinus, Map
+from .._vectors.maps import Functions, IdentityMinus, Map, OwnRows
 from .difference_jacobian import DifferenceProducts, difference_matrix
 from .differences import NONLINEARITY, Differences
 from .operators import as_map
@@ -41,6 +41,9 @@ class _Counted(Map):
 
     def to_sparse(self) -> Any:
         return self.inner.to_sparse()
+
+    def own_rows(self) -> OwnRows | None:
+        return self.inner.own_rows()
 
     def to_dense(self) -> Array:
         return self.inner.to_dense() if self.entries else super().to_dense()

@@ -16,6 +16,7 @@ from .._vectors.distributed import RowBlock
 from .._vectors.libraries import as_number, is_linear_operator, is_sparse
 from .._vectors.maps import Chain, Deferred, Map, OnWhole, Scaling
 from .._vectors.matrices import Matrix, check_structure, matrix_map
+from .._vectors.petsc import from_petsc, is_petsc
 from .._vectors.space import Space
 
 Shape = tuple[int, ...]
@@ -130,6 +131,7 @@ def as_map(value: Any, space: Space, name: str, call: Caller, grid: Shape | None
 
 
 def _checked(value: Any, space: Space, name: str) -> Any:
+    value = from_petsc(value) if is_petsc(value) else value
     value = from_pydata(as_number(value, name) if space.total > 1 else value)
     if name == "M" and hasattr(value, "solve") and hasattr(value, "perm_c"):
         value = _Solver(value, space)

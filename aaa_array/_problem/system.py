@@ -10,6 +10,7 @@ import numpy as np
 
 from .._vectors.arrays import Array, is_complex, unmasked
 from .._vectors.maps import Map, OnParts, OnWhole, join_parts, split_parts
+from .._vectors.petsc import is_petsc
 from .._vectors.space import NeedsComplex, Space
 from .box import Box
 from .domain import is_domain_error
@@ -133,7 +134,10 @@ class System:
             return self.call(self.equations.jac, self.to_user(self.space.copy(x)), *self.equations.args)
         if x is not self._last_x:
             self._value(x)
-        return self._jacobian.copy() if hasattr(self._jacobian, "copy") else self._jacobian
+        is_kept = hasattr(self._jacobian, "copy") and not is_petsc(
+            self._jacobian
+        )  # a Mat is copied as it is read
+        return self._jacobian.copy() if is_kept else self._jacobian
 
     def _unowned_call(self) -> Callable[[Array], Any]:
         """The bound method would make a reference cycle."""

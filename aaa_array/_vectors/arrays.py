@@ -59,6 +59,8 @@ def host_array(value: Any, name: str) -> Host:
     """Plain data as a numeric NumPy array. It may share the user's buffer."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or remove them")
+    if type(value).__name__ == "Vec" and hasattr(value, "getArray"):  # PETSc's
+        return value.getArray(readonly=True).copy()
     try:
         array = np.asarray(value)
     except ValueError as error:

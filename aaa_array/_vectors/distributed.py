@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .arrays import Array, Host
-from .maps import Map
+from .maps import Map, OwnRows
 from .matrices import Sparse
 from .space import Space
 
@@ -47,7 +47,8 @@ class RowBlock(Map):
 
     def __init__(self, space: Space, rows: Any, name: str) -> None:
         super().__init__(space)
-        rows, first, stop = scipy.sparse.csr_array(rows), space.offset, space.offset + space.size
+        hints, rows = getattr(rows, "hints", ()), scipy.sparse.csr_array(rows)
+        self._given, first, stop = OwnRows(space, rows, *hints), space.offset, space.offset + space.size
         indices, self.stored = rows.indices[: rows.nnz], rows.nnz
         ghosts = np.unique(indices[(indices < first) | (indices >= stop)]).astype(np.int64)
         known = space.halos.get(name)  # jac gives new rows at every step, but seldom a new pattern
@@ -76,6 +77,12 @@ class RowBlock(Map):
         other = copy.copy(self)
         other._own, other._outer = self._own.magnitudes(), self._outer.magnitudes()
         return other
+
+    def own_rows(self) -> OwnRows:
+        rows = self._given.matrix
+        if not rows.has_canonical_format:
+            (rows := rows.copy()).sum_duplicates()
+        return self._given._replace(matrix=rows)
 
     def to_sparse(self) -> Sparse:
         return self._own

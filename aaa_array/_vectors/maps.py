@@ -3,14 +3,24 @@
 import math
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from .arrays import Array
+from .arrays import Array, Host
 from .compiled import Fused
 from .space import Space
+
+
+class OwnRows(NamedTuple):
+    """This rank's rows of a matrix, or of its adjoint, with what a PETSc Mat has told of it."""
+
+    space: Space
+    matrix: Any  # SciPy's CSR, with a column for every unknown
+    modes: Host | None = None
+    block_size: int = 1
+    is_adjoint: bool = False
 
 
 class Map:
@@ -53,6 +63,10 @@ class Map:
             if self.entries == "sparse"
             else self.space.dense_kind(self.space, self.to_dense())
         )
+
+    def own_rows(self) -> OwnRows | None:
+        """None unless it is a matrix whose rows are spread over the ranks."""
+        return None
 
     def stand_in(self) -> "Map":
         """The map to build a preconditioner from."""
@@ -164,6 +178,10 @@ class Adjoint(Map):
     def magnitudes(self) -> Map:
         return Adjoint(self.inner.magnitudes())
 
+    def own_rows(self) -> OwnRows | None:
+        rows = self.inner.own_rows() if self.entries else None
+        return rows and rows._replace(is_adjoint=not rows.is_adjoint)
+
     def to_sparse(self) -> Any:
         return self.inner.to_sparse().hermitian_transpose()
 
@@ -199,6 +217,12 @@ class IdentityMinus(Map):
 
     def to_sparse(self) -> Any:
         return Scaling(self.space).to_sparse().minus(self.inner.to_sparse())
+
+    def own_rows(self) -> OwnRows | None:
+        if (rows := self.inner.own_rows()) is None:
+            return None
+        ones = scipy.sparse.eye_array(*rows.matrix.shape, k=self.space.offset, format="csr")
+        return rows._replace(matrix=ones - rows.matrix)
 
     def to_dense(self) -> Array:
         return Scaling(self.space).to_dense() - self.inner.to_dense()

@@ -85,7 +85,8 @@ class KrylovSolve:
         self.has_changed = False
         space = memory.space
         self._product = product = compose(matrix, right)
-        self._stored = float(space.sum_ranks(np.array([product.stored], float))[0])
+        stored = np.array([product.stored, matrix.stored, right.stored], float)
+        self._stored, of_matrix, of_m = space.sum_ranks(stored).tolist()
         self._is_cheap = self._stored < math.inf
         if variants.wants_polynomial:
             variants.take_polynomial(memory, product)
@@ -102,7 +103,7 @@ class KrylovSolve:
             product = GramRecorder(memory, matrix, right, self._due)
         self.solver: Correction | ShortCorrection = Correction(memory, self._polynomial or product, b, size)
         is_sparse = self._is_cheap and self._stored <= _SPARSE_ROW * space.total + _FIXED_COST
-        is_sparse = is_sparse and (is_identity(right) or right.stored <= _LIGHT_M * matrix.stored)
+        is_sparse = is_sparse and (is_identity(right) or of_m <= _LIGHT_M * of_matrix)
         self._may_take_polynomial = variants.may_take_polynomial and is_sparse and memory.limit < space.total
         self._look = _FIRST_LOOK if memory.limit * space.total > 2 * _FIXED_COST else memory.limit
         self._floor, self._recent = space.eps * size or size, deque([size], _RECENT + 1)
