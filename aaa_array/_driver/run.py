@@ -72,9 +72,8 @@ class Run:
             return self._result(self._outcome(make), export)
         except BaseException as error:
             if ending := self._ending_by(error):
-                with contextlib.suppress(
-                    Exception
-                ):  # it may take no attributes, or memory may still be short
+                # It may take no attributes, or memory may still be short.
+                with contextlib.suppress(Exception):
                     error.result = self._result_so_far(ending, export)  # type: ignore[attr-defined]
                     error.add_note(_RAISED_NOTE if ending is Ending.RAISED else _BEST_NOTE)
             raise

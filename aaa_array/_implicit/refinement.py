@@ -84,7 +84,8 @@ class Refinement:
         if not space.anywhere((given > 0) & (xp.abs(residual) + self._precision * terms > share**2 * given)):
             return True
         terms = xp.maximum(terms, self._terms(w, residual, terms / share))  # the first probes may have missed
-        left = residual + self._precision * terms * space.signs(np.random.default_rng(0))
+        rounding = self._precision * terms * space.signs(np.random.default_rng(0))
+        left = xp.where(xp.abs(residual) > xp.abs(rounding), residual, rounding)  # a sum might cancel
         coupled = self._terms(space.only(terms > 0, w * (given / terms)), left, 0 * terms)
         is_suspect = (given > 0) & (xp.abs(left) > share * xp.maximum(given, coupled))
         if not space.anywhere(is_suspect):

@@ -153,9 +153,8 @@ def _built(spread: Spread, make: Callable[[], Distributed | None]) -> Map | None
         try:
             made = make()
         except sys.modules[MODULE].Error:
-            with contextlib.suppress(
-                AttributeError
-            ):  # hypre's error would stay set, and fail every later call
+            # hypre's error would stay set, and fail every later call.
+            with contextlib.suppress(AttributeError):
                 ctypes.CDLL(sys.modules[MODULE].__file__).HYPRE_ClearAllErrors()
     made = None if space.any_rank(made is None or not made.is_sound) else made
     free_dropped(_comm(space))

@@ -134,9 +134,8 @@ class System:
             return self.call(self.equations.jac, self.to_user(self.space.copy(x)), *self.equations.args)
         if x is not self._last_x:
             self._value(x)
-        is_kept = hasattr(self._jacobian, "copy") and not is_petsc(
-            self._jacobian
-        )  # a Mat is copied as it is read
+        # A Mat is copied as it is read.
+        is_kept = hasattr(self._jacobian, "copy") and not is_petsc(self._jacobian)
         return self._jacobian.copy() if is_kept else self._jacobian
 
     def _unowned_call(self) -> Callable[[Array], Any]:
