@@ -9,7 +9,7 @@ import numpy as np
 
 from aaa_array import gallery, root
 
-from .report import table
+from .report import hardware, publish, table
 
 _SIDE, _ROUNDS = 100, 12
 
@@ -59,11 +59,12 @@ def _ratios(problems: dict[str, tuple[Callable[[Any], Any], Any]]) -> list[str]:
 
 
 def main() -> None:
-    problems, columns = _problems(), []
+    problems, columns, machine = _problems(), [], hardware()
     for is_portable in "01":
         os.environ["AAA_ARRAY_PORTABLE"] = is_portable
         columns.append(_ratios(problems))
-    print(table(["F", "With the kernels", "Portable path"], [list(row) for row in zip(problems, *columns)]))
+    rows = table(["F", "With the kernels", "Portable path"], zip(problems, *columns))
+    publish("benchmarks.md", "libraries", f"Measured on {machine}.\n\n{rows}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Run under mpiexec by test_mpi.py. Every rank compares its slice with a run of its own on all of x."""
 
+import contextlib
 import importlib.util
+import io
 import sys
 
 import numpy as np
@@ -222,6 +224,10 @@ def unlike_options(side=8):
         assert bool(seen) == is_first
     assert root(np.sin, b, comm=WORLD, rng=WORLD.rank, progress=False, maxiter=[1e3, 1000][is_first]).success
     assert root(np.sin, b, comm=WORLD, **{"method": methods.AAA(), "rtol": None} if is_first else {}).success
+    for verbose in True, is_first:
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            assert solve(rows, b, M="jacobi", comm=WORLD, verbose=verbose).success
+        assert ("CONVERGED" in printed.getvalue()) == bool(printed.getvalue()) == is_first
     wrongs = [
         (solve, {"x0": b}),
         (solve, {"M": "jacobi"}),

@@ -239,6 +239,7 @@ def test_threads_and_seeds():
         ("atol", np.nan),
         ("safeguard", "no"),
         ("progress", 3),
+        ("verbose", 2),
         ("callback", 3),
         ("rng", "seed"),
         ("comm", 3),

@@ -22,6 +22,7 @@ class Updates(NamedTuple):
 
     norms: list[float]
     x: Array
+    products: int  # for each update
 
 
 class Stalled(NamedTuple):

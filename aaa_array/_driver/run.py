@@ -13,10 +13,11 @@ from .._preconditioners.preconditioner import Preconditioner
 from .._problem.differences import Differences
 from .._problem.point import Point
 from .._problem.scaled import ScaledProblem
-from .._problem.system import OutOfEvaluations, System
+from .._problem.system import LinearSystem, OutOfEvaluations, System
 from .._vectors.arrays import Array
 from .._vectors.maps import Map, Scaling
 from .ending import Ending, is_out_of_memory
+from .log import Log, Note, unheard
 from .messages import explain
 from .method import Method, Move, Stalled, Step, Updates
 from .monitor import Monitor, Outcome, Tolerances
@@ -37,6 +38,7 @@ class Controls(NamedTuple):
     maxiter: int
     callback: Callable[[Iterate], object] | None
     progress: bool
+    verbose: bool
     rng: Callable[[], np.random.Generator]  # most runs never draw
 
 
@@ -49,6 +51,7 @@ class Task(NamedTuple):
     target: float
     bounds: Array
     is_default: bool  # no tolerance was given
+    note: Note  # is told of each change of method or M
 
 
 # It gives the M that the method uses too. Making either may take evaluations.
@@ -65,6 +68,9 @@ class Run:
         self._method: Method | None = None
         self._preconditioner: Preconditioner | None = None
         self._progress: Progress | None = None
+        self._log: Log | None = None
+        if controls.verbose:
+            self._log = Log(system.counts, start.norm, isinstance(system, LinearSystem), controls.progress)
 
     def execute(self, make: MethodMaker, export: Callable[[Map], Any]) -> Result:
         """An interrupt, a lack of memory or the function's error goes on with the result so far attached."""
@@ -116,9 +122,8 @@ class Run:
             self._progress = Progress(start.norm, max(monitor.target, space.eps * start.norm, math.ulp(0.0)))
         if self.controls.maxiter == 0:
             return Outcome(Ending.MAXITER)
-        task = Task(
-            self.problem, self.differences, self.controls, monitor.target, monitor.bounds, monitor.is_default
-        )
+        aims, note = (monitor.target, monitor.bounds, monitor.is_default), self._log and self._log.note
+        task = Task(self.problem, self.differences, self.controls, *aims, note or unheard)
         method, self._preconditioner = self._method, _ = make(task)
         outcome = None
         while outcome is None:
@@ -139,18 +144,20 @@ class Run:
             stop = self._count(kind, [point.norm], point.x)
             return self.monitor.after_move(point) or stop
         if isinstance(step, Updates):
-            return self._count("tangent", step.norms, step.x)
+            return self._count("tangent", step.norms, step.x, step.products)
         if isinstance(step, Stalled):
             return self.monitor.at_stall(*step)
         return Outcome(step)
 
-    def _count(self, kind: str, norms: list[float], x: Array) -> Outcome | None:
+    def _count(self, kind: str, norms: list[float], x: Array, products: int = 0) -> Outcome | None:
         """Record iterations, and show the last."""
         self.history += norms
         self.steps[kind] += len(norms)
         nit, callback = len(self.history) - 1, self.controls.callback
         if self._progress:
             self._progress.show(nit, norms[-1])
+        if self._log:
+            self._log.show(nit, norms, products)
         if callback is not None:
             stop = False
             try:
@@ -181,7 +188,7 @@ class Run:
             model = given.current
         else:
             model = method.inverse_jacobian() if method else Scaling(self.space)
-        return Result(
+        result = Result(
             x=system.to_user(point.x),
             success=ending.status is Status.CONVERGED,
             status=ending.status,
@@ -195,3 +202,6 @@ class Run:
             inverse_jacobian=export(system.outward(model)),
             **vars(system.counts),
         )
+        if self._log:
+            self._log.end(result)
+        return result

@@ -109,13 +109,12 @@ def _finish_preconditioner(options: Options, given: Preconditioner, task: Task) 
 
 def nonlinear_method(options: Options, given: Preconditioner) -> MethodMaker:
     def make(task: Task) -> tuple[Method, Preconditioner]:
-        settings, problem, guarded, n = (
-            options.method,
-            task.problem,
-            options.safeguard,
-            task.problem.space.total,
-        )
+        settings, problem, guarded = options.method, task.problem, options.safeguard
+        n = problem.space.total
         m, limit = _finish_preconditioner(options, given, task), memory_limit(options, n)
+        m.note = task.note
+        if not (guarded and isinstance(settings, methods.AAA)):
+            task.note(f"method: {type(settings).__name__}")
         if isinstance(settings, methods.AAAGreedy | methods.AAARandom):
             return PaperMethod(task, settings, m, limit, guarded), m
         if not isinstance(settings, methods.AAA):
@@ -125,9 +124,9 @@ def nonlinear_method(options: Options, given: Preconditioner) -> MethodMaker:
         setting = Setting(
             problem, task.differences, m, task.controls.rng, n, task.target, limit, is_free, attracts
         )
-        return Polyalgorithm(setting, settings.secant_steps, task.bounds) if guarded else Unguarded(
-            setting
-        ), m
+        if not guarded:
+            return Unguarded(setting), m
+        return Polyalgorithm(setting, settings.secant_steps, task.bounds, task.note), m
 
     return make
 
@@ -145,6 +144,7 @@ def linear_method(options: Options, given: Preconditioner, is_reused: bool) -> M
                 (_finish_preconditioner(options, given, task), Recycler(memory_limit(options, n), is_reused))
             )
         m, recycler = kept[0]
+        m.note = task.note
         # Only the full memory carries modes to the next right-hand side, which saves dear products.
         is_free = options.memory is None and options.safeguard and not (recycler.carries and n <= _WHOLE_SIZE)
         new_variants = partial(Variants, is_free, recycler.carries, task.controls.rng)

@@ -179,6 +179,7 @@ def solve(
     maxiter: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
+    verbose: bool = False,
     rng: Seed = None,
     comm: Any = None,
     grid: bool | None = None,
@@ -229,7 +230,7 @@ def solve(
     array([1., 2.])
     """
     options = Options(
-        method, M, B0, memory, safeguard, rtol, atol, maxiter, None, callback, progress, rng, comm
+        method, M, B0, memory, safeguard, rtol, atol, maxiter, None, callback, progress, verbose, rng, comm
     )
     b = as_array(_densified(b), "b")
     shape = tuple(b.shape)

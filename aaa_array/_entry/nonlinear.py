@@ -64,6 +64,7 @@ def root(
     maxfev: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
+    verbose: bool = False,
     rng: Seed = None,
     comm: Any = None,
 ) -> Result:
@@ -136,7 +137,7 @@ def root(
     """
     atol, each = split_atol(atol)
     options = Options(
-        method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm
+        method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, verbose, rng, comm
     )
     return _solve(_equations(fun, "fun", args, jac, jvp, vjp), jac_sparsity, bounds, each, x0, options)
 
@@ -165,6 +166,7 @@ def fixed_point(
     maxfev: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
+    verbose: bool = False,
     rng: Seed = None,
     comm: Any = None,
 ) -> Result:
@@ -190,7 +192,7 @@ def fixed_point(
     """
     atol, each = split_atol(atol)
     options = Options(
-        method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, rng, comm
+        method, M, B0, memory, safeguard, rtol, atol, maxiter, maxfev, callback, progress, verbose, rng, comm
     )
     check_callable(objective, "objective")
     equations = dataclasses.replace(_equations(func, "func", args, jac, jvp, vjp), objective=objective)

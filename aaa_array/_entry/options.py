@@ -128,6 +128,7 @@ class Options:
     maxfev: int | None = None
     callback: Callback | None = None
     progress: bool = False
+    verbose: bool = False
     rng: Seed = None
     comm: Any = None
 
@@ -139,6 +140,7 @@ class Options:
         self.rtol, self.atol = check_tolerance(self.rtol, "rtol"), check_tolerance(self.atol, "atol")
         self.safeguard = check_flag(self.safeguard, "safeguard")
         self.progress = check_flag(self.progress, "progress")
+        self.verbose = check_flag(self.verbose, "verbose")
         check_callable(self.callback, "callback")
         self._generators = [] if self.rng is None else [_checked_generator(self.rng)]
         if self.M is not None and self.B0 is not None:
@@ -169,7 +171,8 @@ class Options:
     def controls(self, default_maxiter: int, atol_each: Array = None) -> Controls:
         maxiter = default_maxiter if self.maxiter is None else self.maxiter
         tolerances = Tolerances(self.rtol, self.atol, atol_each)
-        return Controls(tolerances, maxiter, self.callback, self.progress, self.generator)
+        verbose = self.verbose and (self.comm is None or self.comm.Get_rank() == 0)
+        return Controls(tolerances, maxiter, self.callback, self.progress, verbose, self.generator)
 
     def generator(self) -> np.random.Generator:
         """It is made at its first use, which takes as long as a step of a small problem."""

@@ -38,6 +38,7 @@ class Preconditioner:
         self.built: Candidate | None = None
         self.has_failed = False  # no candidate could be built, and M is the identity
         self.read: Callable[[Map], Entries] = Entries
+        self.note: Callable[[str], None] | None = None  # is told of each set-up before it starts
         self._choice: Choice | None = None
         self._entries: list[Entries] = []  # the latest, for the candidates that are yet to be listed
         self._first_cost: float | None = None
@@ -64,6 +65,9 @@ class Preconditioner:
             )
         self.current = Scaling(space)  # frees the old one first
         while True:
+            if self.note:
+                again = ", rebuilt" if choice.current is self.built else ""
+                self.note(f"M: {choice.current.name or 'none'}{again}")
             with space.together():
                 is_idle = not (space.size or choice.current.is_collective)
                 made = Diagonal(space, space.zeros()) if is_idle else choice.current.build(entries)

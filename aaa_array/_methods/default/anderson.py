@@ -1,5 +1,7 @@
 """Anderson acceleration of type II, at one evaluation a step."""
 
+from typing import ClassVar
+
 from ... import methods
 from ..._problem.point import Point
 from ..._vectors.maps import Map
@@ -14,6 +16,8 @@ _UNDAMPED = methods.Anderson2()
 
 class Anderson:
     """A residual is treated as the map x - beta M F, whose Picard steps cross the local minima of |F|."""
+
+    name: ClassVar[str] = "Anderson"
 
     def __init__(self, setting: Setting, point: Point) -> None:
         self.problem, self.attracts = setting.problem, setting.attracts

@@ -25,9 +25,11 @@ _LAST_RESORT_SIZE = 4000
 
 
 class Origin(enum.Enum):
-    BEST = enum.auto()
-    START = enum.auto()  # the steps so far may have chosen a wrong basin
-    JUMP = enum.auto()  # a random point near the best
+    """The values are for `verbose=True`."""
+
+    BEST = ""
+    START = ", from the start"  # the steps so far may have chosen a wrong basin
+    JUMP = ", from a random point"  # near the best
 
 
 class Attempt(NamedTuple):

@@ -1,6 +1,7 @@
 """Powell's hybrid method: all of J on the host, the dogleg in a trust region, and Broyden's update."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -74,6 +75,8 @@ def _host_diagonal(scales: Map) -> Host:
 
 class Dogleg:
     """As in MINPACK, each unknown is measured by the largest length that its column has had."""
+
+    name: ClassVar[str] = "dogleg"
 
     def __init__(self, setting: Setting, point: Point) -> None:
         self.problem, self.space, self.point = setting.problem, setting.problem.space, point

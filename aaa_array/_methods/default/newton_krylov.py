@@ -1,6 +1,7 @@
 """Inexact Newton steps: AAA updates at x until |F + J s| <= eta |F|, then a move."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -58,6 +59,7 @@ class NewtonKrylov:
     While F nearly does, a given J is kept too.
     """
 
+    name: ClassVar[str] = "Newton-Krylov"
     _least_size = 0.0  # of x, for the limit on steps
 
     def __init__(self, setting: Setting, point: Point, guarded: bool = True) -> None:
@@ -262,6 +264,8 @@ class FullStepNewton(NewtonKrylov):
     The polyalgorithm is its watchdog (Chamberlain, Powell, Lemarechal and Pedersen): if a few such steps lead
     to no gain, the next method starts from the best point.
     """
+
+    name: ClassVar[str] = "full-step Newton"
 
     def __init__(self, setting: Setting, point: Point) -> None:
         super().__init__(setting, point)

@@ -1,11 +1,15 @@
 """Picard iteration. A map can contract in a norm of its own, in which no other method knows the way down."""
 
+from typing import ClassVar
+
 from ..._problem.point import Point
 from ..._vectors.maps import Map
 from .setting import Advance, Setting
 
 
 class Picard:
+    name: ClassVar[str] = "Picard"
+
     def __init__(self, setting: Setting, point: Point) -> None:
         self.problem, self.point, self._preconditioner = setting.problem, point, setting.preconditioner
         self._ceiling = max(point.norm, self.problem.start.norm) / self.problem.space.sqrt_eps

@@ -4,6 +4,7 @@ import itertools
 import math
 
 from ..._driver.ending import Ending
+from ..._driver.log import Note
 from ..._driver.method import Method, Move, Shortfall, Stalled, Step
 from ..._problem.derivatives import is_contradicted
 from ..._problem.point import Point
@@ -24,7 +25,8 @@ class Polyalgorithm(Method):
     the merit, and the rest are made once. New scales start the list afresh.
     """
 
-    def __init__(self, setting: Setting, secant_steps: bool, bounds: Array) -> None:
+    def __init__(self, setting: Setting, secant_steps: bool, bounds: Array, note: Note) -> None:
+        self._note = note
         self.setting, self.problem, self.point = setting, setting.problem, setting.problem.start
         self._secant_steps, self._scales = secant_steps, Equilibration(setting, bounds)
         self._method: LocalMethod | None = None
@@ -89,6 +91,7 @@ class Polyalgorithm(Method):
         ):
             self._begin_list()
             return None
+        self._note(f"method: {attempt.method.name}{attempt.origin.value}")
         self._method = None  # frees the memory of the attempt before
         origin = self.point if attempt.origin is Origin.BEST else self.problem.with_merit(self.problem.start)
         origin = self._jump() if attempt.origin is Origin.JUMP else origin

@@ -1,7 +1,7 @@
 """What the methods of the polyalgorithm have in common."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -52,6 +52,8 @@ class Advance(NamedTuple):
 
 class LocalMethod(Protocol):
     """One kind of step. Its state lasts for one attempt."""
+
+    name: ClassVar[str]
 
     def __init__(self, setting: Setting, point: Point) -> None: ...
 

@@ -1,6 +1,7 @@
 """Pseudo-transient continuation: implicit Euler steps of x' = -M F, which pass the local minima of |F|."""
 
 import math
+from typing import ClassVar
 
 from ..._factors.memory import Memory
 from ..._problem.derivatives import jacobian_at
@@ -22,6 +23,8 @@ _BLOW_UP = 100.0
 
 class PseudoTransient:
     """Each step solves (J M + shift) z = -F. The shift is one over the time step, with the sign of J."""
+
+    name: ClassVar[str] = "pseudo-transient"
 
     def __init__(self, setting: Setting, point: Point) -> None:
         self.setting, self.problem, self.point = setting, setting.problem, point

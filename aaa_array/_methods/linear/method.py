@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..._driver.ending import Ending
-from ..._driver.method import Method, Move, Shortfall, Stalled, Step
+from ..._driver.method import Method, Move, Shortfall, Stalled, Step, Updates
 from ..._driver.run import Task
 from ..._factors.lowrank import inverse_model
 from ..._preconditioners.preconditioner import Preconditioner
@@ -49,6 +49,7 @@ class LinearMethod(Method):
         self._tolerance = 0.0  # on the merit, for the next correction
         self._suspect: Map | None = None  # the M with which a null vector was last looked for
         self._due: list[Step] = []
+        self._variant = ""  # of the last updates
 
     def inverse_jacobian(self) -> Map:
         return self._model
@@ -68,6 +69,9 @@ class LinearMethod(Method):
             if (refinement := self._refinement) is None:
                 self._refinement = self._refine(shortfall)
             elif step := refinement.step(shortfall):
+                if isinstance(step, Updates) and refinement.solve.variant != self._variant:
+                    self._variant = refinement.solve.variant
+                    self.task.note(f"method: AAA, {self._variant}")
                 return step
             else:
                 self._end_refinement()

@@ -77,7 +77,7 @@ class Refinement:
             x = self.origin.x + step
         self._updates += len(norms)
         unscaled = self.origin.norm / self.origin.merit
-        return Updates([unscaled * norm for norm in norms], x)
+        return Updates([unscaled * norm for norm in norms], x, solve.products)
 
     def _ending(self, norms: list[float], shortfall: Shortfall) -> Ending | None:
         if not self.solve.is_finite:

@@ -115,6 +115,12 @@ class KrylovSolve:
         return self._polynomial is None and isinstance(self.solver, Correction)
 
     @property
+    def variant(self) -> str:
+        if self._polynomial:
+            return "with a polynomial"
+        return "full memory" if self.is_standard else "short recurrence"
+
+    @property
     def update_work(self) -> float:
         """About the numbers that an update reads; inf unless its products are cheap."""
         return 2 * (self.products * self._stored + self.memory.limit * self.memory.space.total)
