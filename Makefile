@@ -11,16 +11,17 @@ PETSC_DIR ?= $(wildcard /usr/lib/petscdir/petsc3.18/*-real)
 PETSC_MPIEXEC ?= /usr/bin/mpiexec --allow-run-as-root --oversubscribe --mca btl self,vader -x MPI4PY_LIBMPI=libmpi.so.40
 PYTEST_ARGS ?=
 
-.PHONY: demo test test-jax test-petsc lint sanitize bench bench-ranks paper gpu clean
+.PHONY: demo test test-jax test-petsc lint docs sanitize bench bench-ranks paper gpu clean
 .PRECIOUS: .venv-%/ready
 
 EXTRAS_test = [test]
 EXTRAS_lint = [lint]
+EXTRAS_docs = [docs]
 EXTRAS_bench = [bench]
 EXTRAS_gpu = [test,$(CUPY)]
 
-# Lint needs no kernels.
-.venv-lint/ready: export CXX = false
+# These need no kernels.
+.venv-lint/ready .venv-docs/ready: export CXX = false
 
 .venv-%/ready: pyproject.toml setup.py $(wildcard kernels/*)
 	$(PYTHON) -m venv .venv-$*
@@ -53,6 +54,11 @@ lint: .venv-lint/ready
 	.venv-lint/bin/ruff format --check .
 	.venv-lint/bin/mypy
 
+# The site is build/docs/index.html. A warning or a broken link fails the build.
+docs: .venv-docs/ready
+	rm -rf build/docs
+	.venv-docs/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/docs
+
 # The kernels' tests under AddressSanitizer, in a copy of the package. It needs GCC.
 sanitize: .venv-test/ready
 	rm -rf build/sanitize && mkdir -p build/sanitize && cp -r aaa_array tests pyproject.toml build/sanitize
@@ -70,6 +76,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.preconditioners
 	.venv-bench/bin/python -m benchmarks.costs
 	.venv-bench/bin/python -m benchmarks.features
+	.venv-bench/bin/python -m benchmarks.tutorial
 
 bench-ranks: .venv-test/ready build/petsc4py/ready
 	PYTHONPATH=build/petsc4py .venv-test/bin/python -m benchmarks.ranks "$(PETSC_MPIEXEC)"

@@ -12,7 +12,7 @@ from ._entry.pipelines import ConvergenceError, aaa, inverse, preconditioner
 from ._old_files import load
 from ._vectors.compiled import kernel_info
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Accelerator",
     "ConvergenceError",

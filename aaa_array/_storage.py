@@ -1,6 +1,35 @@
-"""The stored form of a Result and of its operator: plain data with a version. docs/storage.md describes it.
+"""The stored form of a Result and of its operator: plain data with a version.
 
-Every pickle names this module and its two `load_` functions, so they keep their names for good.
+Every pickle names this module and its two `load_` functions, so they keep their names for good. A result is
+{"format", "fields"}, with the status by name; format 1 lacks the field `preconditioner`. An operator is
+{"format", "size", "dtype", "map"}, where the map is a tree of tagged tuples:
+
+    Tag            Then                      Meaning
+    scaling, diagonal, dense                 A number or an array: that matrix
+    sparse         (data, indices, indptr)   A CSR matrix
+    low rank       alpha, L, K, R            alpha I + L K R^H, a vector to a row. R is None if it is L
+    product        outer, inner              One map after the other
+    factorised     CSR arrays, options       SciPy's spilu if the options have a drop_tol, or else splu, made
+                                             at first use. Format 1 has a level from 0 to 2 for the options
+    cycle          levels                    A V-cycle. A level has its smoother, its matrix, and the ways
+                                             down and up, as (CSR arrays, shape). The last has only a
+                                             smoother, which may be dense
+    on whole, on parts                       A map, between complex vectors and their stacked parts
+    sealed         bytes, shape              The pickle of the user's M, and its shape with grid=True
+    lost                                     An M that could not be pickled
+  Format 1 only:
+    multigrid      CSR arrays                PyAMG's V-cycle for that matrix, made at first use
+    user           an object                 The user's M
+  From format 3 on:
+    swept cycle    levels, coarsest          A V-cycle with Gauss-Seidel. A level has its triangles, the ways
+                                             up and down, and a gain. The coarsest is an inverse, or triangles
+    incomplete     triangles, order          ILU(0) of the matrix in that order, which may be None
+    blocks         order, F^-1, G, S^-1      The block preconditioner of a saddle point
+    schur          d, c, a map K, factors    diag(d) + c 1 1^T - K (the factors' product) K. K may be None
+
+Triangles are the list [L, U^H, left, right, excess] of `_preconditioners/triangles.py`. To change the format,
+raise FORMAT, keep reading the older ones, add a sample with `python -m tests.stored_runs write FILE`, and
+list it in docs/storage.md.
 """
 
 import copyreg

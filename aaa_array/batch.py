@@ -43,10 +43,12 @@ class BatchResult:
     Attributes
     ----------
     x, fun : array
-        Shaped like `x0`: the solutions, and F(x) or x - g(x). A member that failed has its best point.
+        Shaped like `x0`: the solutions, and F(x) or x - g(x). A member that failed has the best point
+        at which one of its methods ended.
     success : array of bool
         Whether the residual evaluated at `x` met the member's tolerance.
     status : numpy.ndarray of Status
+        Why each member stopped.
     residual_norm : array
         The 2-norm of `fun`; inf if it is not finite.
     nit : array of int
@@ -90,7 +92,8 @@ def root(
     ----------
     fun : callable
         ``fun(x, *args)`` gets all the members, and returns their residuals along its first axis. Each must
-        depend on its own member alone. Outside its domain it should give NaN for that member.
+        depend on its own member alone. Outside its domain it should give NaN for that member, since an
+        exception ends the whole call.
     x0 : array or list
         The starts. The first axis runs over the members.
     args : tuple
@@ -102,8 +105,10 @@ def root(
         The most factors that a member holds: n up to n = 100, and 24 above.
     rtol, atol : float, optional
         Numbers, as in `aaa_array.root`, for each member on its own. So is the test if neither is given.
-    maxiter, maxfev : int, optional
-        Bounds on each member's moves, and on the calls of `fun`.
+    maxiter : int, optional
+        The most iterations of each member; 20,000 by default.
+    maxfev : int, optional
+        The most calls of `fun`. Up to 12 are kept back, to test the members that have finished.
 
     Returns
     -------

@@ -1,5 +1,8 @@
 """Model problems for examples, tests and benchmarks. They use NumPy and SciPy.
 
+Grids have `side` by `side` interior points on the unit square, with spacing h. `rng` is a seed or a
+generator.
+
 >>> from aaa_array import gallery, root
 >>> problem = gallery.bratu(30)
 >>> root(problem.fun, problem.x0, M=gallery.fast_poisson(30)).success
@@ -42,7 +45,7 @@ __all__ = [
 
 @dataclass(frozen=True)
 class Problem:
-    """F(x) = 0, with a start and the Jacobian as a dense or sparse matrix."""
+    """``fun(x) = 0``, with the start `x0`, and the Jacobian ``jac(x)`` as a dense or sparse matrix."""
 
     fun: Callable[[Host], Host]
     x0: Host
@@ -51,7 +54,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class MapProblem:
-    """x = func(x), with a start from which Picard iteration converges."""
+    """``x = func(x)``, with a start `x0` from which Picard iteration converges."""
 
     func: Callable[[Host], Host]
     x0: Host

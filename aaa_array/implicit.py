@@ -3,7 +3,8 @@
 Each function takes the arguments of its namesake but for `comm`, returns x alone, and raises
 `ConvergenceError` if either pass fails. The backward pass solves with the transposed Jacobian at x, until
 each equation holds on its own scale, so no iteration is stored. Only first derivatives in reverse mode are
-supported, outside jit and vmap. `torch.compile` leaves the solve out of its graph.
+supported, outside jit and vmap. `torch.compile` leaves the solve out of its graph. `x0` and the bounds get no
+gradient.
 
 >>> import torch
 >>> import aaa_array

@@ -1,5 +1,23 @@
 """Settings for a method's own constants. Pass an instance as ``method=`` in place of its name.
 
+=================  ================  ==============================================
+Name               Settings          Default `memory`
+=================  ================  ==============================================
+"aaa"              `AAA`             See `aaa_array.root`
+"aaa-greedy"       `AAAGreedy`       n up to n = 2,000, and 24 above
+"aaa-random"       `AAARandom`       The same
+"anderson1"        `Anderson1`       10
+"anderson2"        `Anderson2`       10
+"anderson-safe"    `AndersonSafe`    5
+"broyden1"         `Broyden1`        20
+"broyden2"         `Broyden2`        20
+"picard"           `Picard`          It has no memory
+=================  ================  ==============================================
+
+`damping` scales the first model of the inverse Jacobian, so it sets the length of the first step. With the
+safeguard on, and no `M`, `B0` or `damping`, `aaa_array.root` and `aaa_array.solve` spend one evaluation to
+fit its size and sign.
+
 >>> import numpy as np
 >>> from aaa_array import fixed_point, methods
 >>> fixed_point(np.cos, 1.0, method=methods.Anderson2(damping=0.5)).success
@@ -37,7 +55,7 @@ def _check_between(settings: object, low: float, high: float, *names: str) -> No
 
 @dataclass(frozen=True, kw_only=True)
 class AAA:
-    """``"aaa"``: limited-memory AAA along the step. One product with J and two passes an update.
+    """``"aaa"``: the default. Limited-memory AAA along the step, with fallbacks on a nonlinear problem.
 
     Parameters
     ----------
@@ -86,22 +104,25 @@ class _Damped:
 
 @dataclass(frozen=True, kw_only=True)
 class Anderson1(_Damped):
-    """``"anderson1"``: type-I Anderson acceleration. `damping` scales the starting inverse model."""
+    """``"anderson1"``: type-I Anderson acceleration."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Anderson2(_Damped):
-    """``"anderson2"``: type-II Anderson acceleration, or DIIS. `damping` is its mixing parameter."""
+    """``"anderson2"``: type-II Anderson acceleration, or DIIS.
+
+    `damping` is its mixing parameter. With the safeguard, old steps get a Tikhonov regularisation.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class Broyden1(_Damped):
-    """``"broyden1"``: Broyden's good method. `damping` scales the starting inverse model."""
+    """``"broyden1"``: Broyden's good method."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Broyden2(_Damped):
-    """``"broyden2"``: Broyden's bad method. `damping` scales the starting inverse model."""
+    """``"broyden2"``: Broyden's bad method."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,8 +138,6 @@ class AndersonSafe(_Damped):
 
     Parameters
     ----------
-    damping : float
-        Scales the starting inverse model.
     theta0 : float
         Powell's regularisation keeps the relative determinant of an update at least this large.
     tau : float

@@ -35,6 +35,10 @@ def hardware() -> str:
     )
 
 
+def code_blocks(page: Path) -> list[str]:
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
 def publish(page: str, section: str, text: str) -> None:
     """Print the text, and put it between `<!-- section -->` and `<!-- end -->` on a page of the docs."""
     print(text, flush=True)

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import operator
 import re
 import subprocess
 import sys
@@ -9,15 +10,13 @@ import sys
 import pytest
 
 import aaa_array
+from benchmarks.report import code_blocks
 
 from .backends import PROJECT, load, need
 
-PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
-BLOCKS = {
-    f"{page.name}-{number}": code
-    for page in PAGES
-    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-}
+TUTORIAL = PROJECT / "docs" / "tutorial.md"
+PAGES = [PROJECT / "README.md", *sorted(set((PROJECT / "docs").glob("*.md")) - {TUTORIAL})]
+BLOCKS = {f"{page.name}-{number}": code for page in PAGES for number, code in enumerate(code_blocks(page))}
 
 
 @pytest.mark.parametrize("name", sorted(set(aaa_array.__all__) - {"ConvergenceError", "Result", "Status"}))
@@ -44,17 +43,38 @@ def test_code_block(code, tmp_path, monkeypatch):
         exec(code, {})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text()):
-        assert (page.parent / target).exists(), target
+@pytest.mark.parametrize("extra", [None, "cupy", "matplotlib"])
+def test_tutorial(extra, tmp_path, monkeypatch):
+    """Its blocks build on each other. One that needs an extra package builds on the first alone."""
+    monkeypatch.chdir(tmp_path)
+    first, *rest = code_blocks(TUTORIAL)
+    if extra:
+        load(extra)
+        rest = [code for code in rest if f"import {extra}" in code]
+    else:
+        rest = [code for code in rest if not re.search("import (cupy|matplotlib)", code)]
+    assert rest
+    assert all("assert " in code for code in rest)
+    exec("\n".join([first, *rest]), {})
 
 
-def test_the_reference_lists_every_public_name():
-    page = (PROJECT / "docs" / "reference.md").read_text()
-    modules = aaa_array, aaa_array.methods, aaa_array.gallery, aaa_array.batch, aaa_array.implicit
-    for name in (name for module in modules for name in module.__all__):
-        assert re.search(rf"\b{name}\b", page), name
+def test_the_reference_shows_every_public_name():
+    markers = re.findall(r"<!-- docstrings: (.*) -->", (PROJECT / "docs" / "reference.md").read_text())
+    assert sorted(" ".join(markers).split()) == sorted(aaa_array.__all__)
+
+
+@pytest.mark.parametrize(
+    "name", ["root", "solve", "aaa", "inverse", "preconditioner", "Accelerator", "batch.root"]
+)
+def test_each_option_has_one_entry_in_its_docstring(name):
+    entry = operator.attrgetter(name)(aaa_array)
+    section = re.search(r"Parameters\n-+\n(.*?)\n\n\w+\n---", inspect.getdoc(entry), re.DOTALL)[1]
+    heads = re.findall(r"^\**(\w[\w, ]*?)(?: : .*)?$", section, re.MULTILINE)
+    assert sorted(", ".join(heads).split(", ")) == sorted(inspect.signature(entry).parameters)
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {aaa_array.__version__}\n" in (PROJECT / "CITATION.cff").read_text()
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ BRACKET = Attempt(BatchMethod, _PATIENT, Origin.START)
 
 
 def attempts(n: int, memory: int, is_map: bool, is_bounded: bool) -> list[Attempt]:
-    """docs/method.md shows the same table."""
+    """Their order is fixed, so that no member's path depends on another's."""
     start, jump = Origin.START, Origin.JUMP
     patient, quick = Attempt(Anderson, _PATIENT), Attempt(Anderson, _QUICK_MAP if is_map else _QUICK)
     if n <= min(WHOLE, memory):

@@ -12,7 +12,23 @@ from .._vectors.libraries import to_host
 
 
 class Status(enum.Enum):
-    """Why a run ended. docs/troubleshooting.md leads from each to its causes and cures."""
+    """Why a run ended. The manual's page on troubleshooting leads from each to its causes and cures.
+
+    Attributes
+    ----------
+    CONVERGED
+        The only success.
+    OUT_OF_BUDGET
+        `maxiter` or `maxfev` was reached.
+    STAGNATED
+        The residual stopped falling.
+    DIVERGED
+        The residual grew without bound, or vanished only as x ran away.
+    NOT_FINITE
+        The start or its residual holds NaN or inf.
+    STOPPED
+        By the callback, Ctrl-C, a lack of memory, or an exception in your function.
+    """
 
     CONVERGED = "converged"
     OUT_OF_BUDGET = "out of budget"
@@ -32,16 +48,18 @@ class Iterate(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result:
-    """The outcome of `root`, `fixed_point` or `solve`.
+    """The outcome of `root`, `fixed_point` or `solve`. It is frozen, and ``result["x"]`` is ``result.x``.
 
     Attributes
     ----------
     x : array
-        The solution, like `x0` or `b`. On failure, the point of least residual seen.
+        The solution, like `x0` or `b`. On failure, the point of least residual seen, less any drift along a
+        null vector of `A`.
     success : bool
         Whether the residual evaluated at `x` met the tolerance, or with none given is at the level of
         rounding.
     status : Status
+        Why the run ended.
     message : str
         The cause, and what to try.
     fun : array
@@ -49,17 +67,21 @@ class Result:
     residual_norm : float
         Its 2-norm; inf if it is not finite.
     history : numpy.ndarray
-        The residual norm at the start and after each iteration. In `solve`, the entries between
-        evaluations come from the recurrence.
+        The residual norm at the start and after each iteration. In `solve`, most entries are the method's
+        own estimates, and the last is evaluated.
     nit : int
-        Moves of x; in `solve`, updates.
+        The iterations: moves of x, or in `solve`, updates.
     nfev, njev, njvp, nvjp : int
-        Calls of the function (differences included), Jacobians formed, and products with a given J and
-        J^H. In `solve`, `njvp` products with A made updates and `nfev` evaluated residuals.
+        Calls of the function (finite differences included), Jacobians formed, and products with a given J
+        and J^H. In `solve`, `nfev` products with `A` evaluated residuals, and `njvp` counts all the others.
     steps : dict of str to int
-        The iterations by kind: "secant", "tangent", "plain" or "jump".
+        The iterations by kind. "secant" counts Anderson's and Broyden's steps; "tangent" those that use J,
+        such as Newton's; "plain" Picard steps; and "jump" the moves to a random point.
     inverse_jacobian : LinearOperator
-        The method's last model of J^-1, on flat vectors.
+        The method's last model of the inverse of J, on flat vectors. It is a preconditioner: for an accurate
+        inverse, use `inverse`. It is SciPy's LinearOperator for NumPy, and cupyx's for CuPy. For any library
+        it has ``matvec``, ``rmatvec``, ``matmat``, ``@``, ``.H`` and ``.T``. Its adjoint is exact, and raises
+        if your `M` has none. It keeps the run's vectors alive, so keep `x` alone to free them.
     preconditioner : str or None
         With `M` by name, the one that was last built: "jacobi", "ilu0", "amg", "schur", "ilu" or "lu".
     """

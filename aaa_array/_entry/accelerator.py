@@ -47,9 +47,10 @@ class Accelerator:
     method : str or settings object
         "anderson2", "anderson1", "anderson-safe", "broyden1", "broyden2" or "picard".
     memory : int, optional
-        The most pairs held at once.
+        The most earlier steps that it remembers. `aaa_array.methods` has the defaults.
     safeguard : bool
         Whether a step that raises ``|g(x) - x|`` too far, or makes it NaN, is taken back and shortened.
+        So go on from the x that `step` returns.
     objective : callable, optional
         ``objective(x)``, a number that Picard steps never raise. Where the accelerated step would raise it
         or make it NaN, `step` returns `gx` instead.
@@ -94,7 +95,10 @@ class Accelerator:
 
     @entry_point
     def step(self, x: Any, gx: Any) -> Array:
-        """The next x, from the current one and g of it. `x` need not be what the last step returned."""
+        """The next x, from the current one and g of it. `x` need not be what the last step returned.
+
+        If both have pandas or xarray labels, `gx` is matched to `x`.
+        """
         x, gx = as_array(x, "x"), as_array(unmasked(aligned(gx, x)), "gx")
         if tuple(x.shape) != tuple(gx.shape):
             raise ValueError(f"gx has shape {tuple(gx.shape)}, but x has shape {tuple(x.shape)}")

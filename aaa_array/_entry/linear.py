@@ -186,42 +186,52 @@ def solve(
 ) -> Result:
     """Solve A x = b.
 
-    An update costs one product with `A`, one with `M`, and two passes over the memory. One more
-    product evaluates the residual on which `success` rests. With ``memory=None``, a Hermitian problem
-    needs no such passes, and a long run on any other sparse matrix makes about 16 products an update.
+    Each iteration is one update of the low-rank model. It costs a product with `A`, one with `M`, and two
+    passes over the stored vectors. One more product evaluates the residual on which `success` rests.
 
     Parameters
     ----------
     A : matrix, LinearOperator or callable
-        Dense or sparse, of the library of `b`; or a function ``v -> A v``. With `comm` it may be this
-        rank's rows of a SciPy sparse matrix. A petsc4py Mat will do too, with a Vec as `b` and a PC as `M`.
-    b : array or sparse matrix
-        Of shape (n,), or (n, k) for k right-hand sides. These are solved in turn, each starting with the
-        slow modes of the last, or together once `M` is a complete LU. Each is held to the tolerance and to
-        `maxiter` on its own.
+        A dense or sparse matrix of the library of `b`, or of the package ``sparse``; a LinearOperator; a
+        function ``v -> A v``; or a petsc4py Mat. With `comm`, it may be this rank's rows of a SciPy sparse
+        matrix. One that is not in CSR form, or not of the dtype of `b`, is copied.
+    b : array, sparse matrix or petsc4py Vec
+        Of shape (n,), or (n, k) for k systems. Each is held to the tolerance and to `maxiter` on its own.
+        They are solved in turn, each with what the last has learnt. Once `M` is a sparse LU and there is no
+        callback, the rest go through its factors together, and print nothing.
     x0 : array, optional
         The start, shaped like `b`; zero by default.
-    M : operator or str, optional
-        An approximation to A^-1, or one built from `A`: "auto", "jacobi", "ilu0", "amg", "schur", "ilu"
-        or "lu".
-    rtol, atol : float, optional
-        Success means an evaluated ``|A x - b| <= max(atol, rtol * |b|)``. If one is given the other is 0.
-        If neither is, x must be accurate or as good as the precision allows, and each equation hold on its
-        own scale.
-    maxiter : int, optional
-        A bound on the updates; ``1000 + 20 n`` by default.
+    M : str or operator, optional
+        As in `root`. A name needs `A` as a matrix. **Pass "auto" for any large sparse matrix.**
+    memory : int, optional
+        As in `root`. The default also allows two quicker variants: a short recurrence for a Hermitian `A`,
+        and a polynomial preconditioner for other sparse ones, with which an iteration makes about 16
+        products. A number turns both off.
     safeguard : bool
-        With the default method, False shows the callback and `history` the Galerkin iterates of the
-        published update, in place of those of least residual.
+        With the default method, False shows the callback and `Result.history` the iterates of the published
+        update, in place of those of least residual.
+    rtol, atol : float, optional
+        Success means an evaluated ``|A x - b| <= max(atol, rtol * |b|)``. If one is given, the other is 0.
+        If neither is, x must also be accurate, as in `root`.
+    maxiter : int, optional
+        The most iterations; ``1000 + 20 * n`` by default.
+    callback : callable, optional
+        As in `root`. It slows each iteration, since x must be formed, which with a polynomial doubles the
+        products. `verbose` and `progress` do not.
     grid : bool, optional
         With True, `b` of any shape is one system, and a function as `A` or `M` gets arrays of that shape.
         If it is not given, several columns in `b` with a function as `A` draw a warning.
-    method, B0, memory, callback, progress, rng, comm
+    method, B0, progress, verbose, rng, comm
         As in `root`.
 
     Returns
     -------
     Result
+
+    Notes
+    -----
+    If `A` is a matrix in double precision and `b` is in single, a solve that stagnates is repeated in double,
+    and x is rounded. That needs no tolerance, no callback, and no `M` but by name.
 
     Examples
     --------

@@ -70,63 +70,101 @@ def root(
 ) -> Result:
     """Solve F(x) = 0.
 
-    With the default method an update costs one evaluation of F, or one product with J, and
-    O(memory * n) operations. Storage is about ``3 * memory + 12`` vectors.
+    The default method stores about ``3 * memory + 12`` vectors. Each evaluation of F, or product with its
+    Jacobian J, costs it O(memory * n) operations. Wherever a number is asked for, an array with no axes
+    will do.
 
     Parameters
     ----------
     fun : callable
-        ``fun(x, *args)`` returns F(x), with as many entries as `x`. Past `x0`, an ArithmeticError, a
-        LinAlgError or a domain error of `math` counts as NaN.
+        ``fun(x, *args)`` returns F(x), with as many entries as `x`, as an array or a list of numbers. It may
+        change its argument, and reuse its output. NaN, inf or a masked entry makes the solver shorten its
+        step. So does an ``ArithmeticError``, a ``LinAlgError`` or a domain error of ``math``, except at `x0`
+        and with `comm`.
     x0 : array, list or number
-        The start, of any shape. The result keeps its library, device, shape and precision.
+        The start, of any shape. It is not changed. The result keeps its library, device, shape and
+        precision. Integers become floats, and a complex residual makes x complex.
     args : tuple
         Extra arguments for `fun`, `jac`, `jvp` and `vjp`.
     method : str or settings object
-        "aaa", "aaa-greedy", "aaa-random", "anderson1", "anderson2", "anderson-safe", "broyden1",
-        "broyden2", "picard", or an object from `aaa_array.methods`.
+        "aaa" by default. `aaa_array.methods` has the other names, and the objects that set their constants.
     jac : callable, bool or "autodiff", optional
-        ``jac(x, *args)`` returns J as a dense or sparse matrix, a LinearOperator or a callable on flat
-        vectors. With True, `fun` returns (F, J). "autodiff" is for torch and JAX. By default, differences
-        of F stand in.
+        ``jac(x, *args)`` returns J, on flat vectors, in any form that `solve` takes as `A`. With True, `fun`
+        returns (F, J). "autodiff" is for torch and JAX. By default, finite differences stand in.
     jvp, vjp : callable, optional
         ``jvp(x, v, *args)`` is J v and ``vjp(x, v, *args)`` is J^H v, with `v` shaped like `x`.
     jac_sparsity : matrix, optional
-        Where J may be nonzero, as in `scipy.optimize.least_squares`. J is then formed from a few
-        differences. It is ignored if `jac` is callable.
+        A dense or sparse matrix with an entry wherever J may have one. J is then formed from a few finite
+        differences. It is ignored if `jac` gives a matrix.
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
-        Numbers, or arrays that broadcast to `x0`, with inf or None for no bound. No function is ever
-        called outside them. Unless n is 2, a (min, max) pair for each unknown will do too.
-    M : operator or str, optional
-        An approximation to J^-1: any form that `jac` may return, an earlier `inverse_jacobian`, or
-        one built from `jac` or `jac_sparsity`: "auto", "jacobi", "ilu0", "amg", "schur", "ilu" or "lu".
+        A box outside which none of your functions is called. Each side is a number, an array that broadcasts
+        to `x0`, or None. NumPy arrays serve on any device. The unknowns must be real.
+
+        A (min, max) pair for each unknown will do too. With two unknowns, though, a list is always read as
+        (lower, upper), with a warning if the other reading would also fit.
+    M : str or operator, optional
+        The preconditioner: an approximate inverse of J. The residual that is tested is always the true one.
+
+        - "auto", "jacobi", "ilu0", "amg", "schur", "ilu" or "lu" builds one from `jac` or `jac_sparsity`.
+          Without either, "auto" is no preconditioner, and the others raise.
+        - Your own may be a number, a matrix, a LinearOperator, a function, SuperLU's factors, a petsc4py PC,
+          or the `Result.inverse_jacobian` of an earlier run.
     B0 : number, matrix or "jacobian", optional
-        The starting model of J, in place of `M`.
+        The starting model of J, in place of `M`. "jacobian" is J at `x0`.
     memory : int, optional
-        The most factors held at once. The default depends on the method and on n.
+        The most low-rank factors held at once. For "aaa" the default is n up to n = 800, 40 up to 32,768,
+        and 24 above. The default also lets it form or precondition J unasked, which a number rules out,
+        except that J is still formed if the number is at least n. `aaa_array.methods` has the defaults of
+        the other methods.
     safeguard : bool
-        False takes the method's full steps, as published.
+        False takes the method's full steps, as published. That cannot be combined with `bounds`.
     rtol, atol : float, optional
-        Success means an evaluated ``|F(x)| <= max(atol, rtol * |F(x0)|)``. If one is given the other
-        is 0. `atol` may be an array, and then each equation is held to its own. If neither is given, x must
-        be accurate or as good as the precision allows, and each equation hold on its own scale.
-    maxiter, maxfev : int, optional
-        Bounds on the moves of x (20,000 by default) and on the calls of `fun`.
+        Success means an evaluated ``|F(x)| <= max(atol, rtol * |F(x0)|)`` in the 2-norm. If one is given,
+        the other is 0. If neither is, x must also be accurate: see the Notes.
+
+        `atol` may be an array that broadcasts to `x0`, as suits a time stepper that knows its scales.
+        Success then means ``|F_i(x)| <= max(atol_i, rtol * |F_i(x0)|)`` for each equation.
+    maxiter : int, optional
+        The most iterations, each of which moves x; 20,000 by default.
+    maxfev : int, optional
+        The most calls of `fun`, finite differences included. By default there is no bound.
     callback : callable, optional
-        Called after each move with an object that has `x`, `nit` and `residual_norm`. Raising
-        StopIteration ends the run.
+        Called after each iteration with an object that has ``x``, ``nit`` and ``residual_norm``. Raising
+        ``StopIteration`` ends the run.
     progress : bool
         Show a bar that fills as the residual falls to the tolerance.
+    verbose : bool
+        Print each iteration up to the 20th, every tenth up to the 200th, and so on. Each change of method
+        or of `M` gets a line too, and so does the ending. The run itself is unchanged.
     rng : int or numpy.random.Generator, optional
-        The source of random directions; seed 0 by default.
+        The source of random directions. The default is seed 0, so runs repeat.
     comm : mpi4py communicator, optional
-        Each rank passes and gets its own slice of the vectors, and gives the same options but for a callback.
-        If petsc4py is installed, "auto", "amg", "schur" and "lu" then build on PETSc.
+        Each rank passes and gets its own slice of the vectors. All must give the same options, except for
+        `callback`, `progress`, `verbose` and `rng`. Only rank 0 prints.
 
     Returns
     -------
     Result
         Failure to converge is a status, never an exception.
+
+    Notes
+    -----
+    **With no tolerance given**, `rtol` is the square root of the precision's epsilon, and more is asked:
+
+    - Each equation must hold on its own scale, so that a large one cannot hide it.
+    - The estimated error of x must be below 1e-6 of its largest entry, or 3.5e-4 in single precision.
+
+    These checks cost up to five evaluations as a rule, and more where J is badly conditioned or x spans
+    many decades. In return, a residual that rounding keeps above `rtol` passes if it still determines x.
+    And a start within 1% of the root is held to the residual that a start at 0 would have been. The message
+    says so in both cases.
+
+    A tolerance that you give is never waived. With or without one, a residual that is small only because
+    x has run away to infinity is a failure.
+
+    **pandas and xarray.** If `x0` has labels, your functions get plain arrays. But if the first call fails
+    for want of labels, or returns them in another order, it is repeated with a labelled x, and results are
+    matched by label from then on. `Result.x` is a plain array in the order of `x0`.
 
     Examples
     --------
@@ -172,16 +210,26 @@ def fixed_point(
 ) -> Result:
     """Solve x = func(x).
 
-    The options and the cost are those of `root` for F(x) = x - func(x). `jac`, `jvp`, `vjp` and
-    `jac_sparsity` describe `func`; `M`, `B0` and the result refer to F. Without `M`, steps are steered
-    away from fixed points that repel Picard iteration, and keep the linear totals that `func` keeps.
+    The options and the cost are those of `root` for F(x) = x - func(x). Without `M`, the steps steer away
+    from fixed points that repel Picard iteration, and keep any linear total that `func` keeps.
 
     Parameters
     ----------
+    func : callable
+        ``func(x, *args)`` returns the next x of the Picard iteration.
     objective : callable, optional
         ``objective(x, *args)``, a number that Picard steps never raise, such as EM's negative
-        log-likelihood. A step that would raise it is replaced by the Picard step, and `func` never sees any
-        other point where it is NaN or inf. It is called about once for each call of `func`.
+        log-likelihood. A step that would raise it, or make it NaN or inf, is replaced by the Picard step
+        before `func` sees it. It is called about once for each call of `func`, and `Result.nfev` does not
+        count it. With `comm`, each rank may return the whole or its own part. It needs the `safeguard`.
+    jac, jvp, vjp, jac_sparsity
+        As in `root`, but they describe `func`, not F.
+    M, B0
+        As in `root`. They refer to F, and so does the result.
+
+    Returns
+    -------
+    Result
 
     Examples
     --------

@@ -58,25 +58,34 @@ def aaa(
 ) -> tuple[Array, int]:
     """Solve A x = b with the calling conventions of SciPy's `gmres` and `bicgstab`.
 
-    The cost and the options are those of `solve`. `maxiter` counts updates, as in `bicgstab`. If single
-    precision cannot meet the tolerance and `A` is in double, it goes on in double, and x is so too.
+    The cost is that of `solve`. If single precision cannot meet the tolerance and `A` is in double, it goes
+    on in double, and x is so too.
 
     Parameters
     ----------
+    A, b, M, memory, comm
+        As in `solve`, with one column in `b`.
     x0 : array or "Mb", optional
         The start; zero by default.
+    rtol, atol : float
+        As in `solve`, but with SciPy's defaults.
     restart : int, optional
-        Another name for `memory`. With it, `maxiter`, `info` and a callback of x go by cycles of that many
-        updates, as in `gmres`, unless `callback_type` is "legacy", which is then the default.
+        Another name for `memory`: the memory is compressed, never restarted. With it, `maxiter`, `info` and
+        a callback of x go by cycles of that many iterations, as in `gmres`, unless `callback_type` is
+        "legacy", which is then the default.
+    maxiter : int, optional
+        Without `restart`, the most iterations, as in `bicgstab`.
     callback : callable, optional
-        Called after each update with x, or with the relative residual norm if `callback_type` is
-        "pr_norm" or "legacy".
+        Called after each iteration.
+    callback_type : str, optional
+        With "x" or None the callback gets x. With "pr_norm" or "legacy" it gets the relative norm of the
+        true residual, where `gmres` gives that of the preconditioned one.
 
     Returns
     -------
     x : array of shape (n,)
     info : int
-        0 on success, the number of updates if the tolerance was not reached, and -1 after NaN or inf.
+        0 on success, the number of iterations if the tolerance was not reached, and -1 after NaN or inf.
 
     Examples
     --------
@@ -172,14 +181,15 @@ class _Inverse(Map):
 @entry_point
 @collective
 def inverse(A: Any, *, like: Any = None, **options: Any) -> Any:
-    """A^-1 as a LinearOperator: each product is a `solve`, which starts with the slow modes of the last.
+    """The inverse of A as a LinearOperator. Each product is a `solve`, which reuses what the last has learnt.
 
     Parameters
     ----------
     A : matrix, LinearOperator or callable
         The adjoint of the result needs that of `A`, and of `M` if one is given as an operator.
     like : array, optional
-        A vector like those to be multiplied. It is needed when `A` is a bare callable.
+        A vector like those to be multiplied. It is needed when `A` is a bare callable, and to tell the
+        device of an operator that wraps no matrix.
     **options
         The keyword options of `solve`.
 
@@ -234,15 +244,18 @@ def preconditioner(
     """Build a named preconditioner once, as a LinearOperator of the library of `A`.
 
     It serves as `M` in any number of solves, ours or SciPy's or cupyx's. It is linear, has an exact
-    adjoint, and does not change when `A` does. For a Hermitian positive definite `A` it is so too.
+    adjoint, and does not change when `A` does. With NumPy it can be pickled.
+
+    For a Hermitian positive definite `A`, "amg" and "ilu0" are so too, and suit ``cg``. "schur" is not
+    symmetric: use it with ``gmres``.
 
     Parameters
     ----------
     A : matrix
         Dense or sparse. With `comm`, this rank's rows of a SciPy sparse matrix.
     M : str
-        "auto", "jacobi", "ilu0", "amg", "schur", "ilu" or "lu". "auto" costs one solve more, from which
-        it chooses for about ten.
+        "auto", "jacobi", "ilu0", "amg", "schur", "ilu" or "lu". "auto" makes one solve on a random
+        right-hand side, and keeps what would be best for about ten.
     near_nullspace : array of shape (n, k), optional
         Vectors that `A` nearly annihilates, such as rigid motions, for multigrid to keep. By default they
         are the constant vectors of each component.
@@ -257,6 +270,11 @@ def preconditioner(
     Returns
     -------
     LinearOperator
+
+    Raises
+    ------
+    ValueError
+        If that `M` cannot be built from `A`.
 
     Examples
     --------

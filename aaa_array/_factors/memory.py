@@ -8,7 +8,13 @@ The rows of one block hold, in this order:
     V                    the `fresh` directions added since, then the current residual, all orthonormal
 
 U is [W, V]. The images of V are not stored, because J V = Z A + V' T, where V' includes the residual
-and T is upper Hessenberg. So an update stores one vector and makes two passes. docs/method.md derives it.
+and T is upper Hessenberg. Each product is split as it arrives, which gives the new columns of A and T:
+
+    J v_j = Z a + V h + beta v_(j+1),    with v_(j+1) orthogonal to W and to V
+
+So an update stores one vector and makes two passes: one for all inner products, which is its one read from
+the device, and one to subtract. beta comes from Pythagoras. A second Gram-Schmidt pass is made only when the
+length of a vector shows that orthogonality has been lost. A compression is one more pass.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The polyalgorithm's lists, and the one rule for moving on. docs/method.md shows the same table."""
+"""The polyalgorithm's lists, and the one rule for moving on."""
 
 import enum
 import functools
