@@ -20,7 +20,7 @@ default_role, autodoc_typehints, autodoc_member_order = "py:obj", "none", "bysou
 numpydoc_show_class_members, toc_object_entries_show_parents = False, "hide"
 html_theme, html_title, html_math_renderer = "furo", f"{project} {release}", "mathml"
 html_static_path, html_css_files = ["site.css"], ["site.css"]
-html_show_copyright = html_copy_source = False
+html_show_copyright = html_copy_source = smartquotes = False
 
 
 def _directive(name: str) -> str:
