@@ -10,7 +10,7 @@ import numpy as np
 from aaa_array import gallery, inverse, root, solve
 from aaa_array._factors.memory import FIRST, KEPT_ONCE
 
-from .report import hardware, publish, table
+from .report import hardware, publish, spread, table
 
 MEMORY = 24
 _ROUNDS = 7
@@ -65,14 +65,18 @@ def update_costs(side: int = 1000) -> str:
             for _ in range(_ROUNDS)
         ]
     )
-    peak, ratios = traced(lambda: solve(a, np.ones(n), memory=MEMORY, maxiter=60), n)[1], update / reads
+    peaks = [
+        traced(lambda rtol=rtol: solve(a, np.ones(n), memory=MEMORY, rtol=rtol, maxiter=60), n)[1]
+        for rtol in (1e-8, None)
+    ]
     rows = {
         "An update, ms": f"{1e3 * np.median(update):.1f}",
         f"Reading {in_use} vectors twice, ms": f"{1e3 * np.median(reads):.1f}",
-        "Their ratio (range)": f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
+        "Their ratio (range)": spread(update / reads),
         "Bandwidth, GB/s": f"{16e-9 * in_use * n / np.median(reads):.0f}",
         "A short update on Poisson, ms": f"{1e3 * np.median(short):.1f}",
-        "Peak storage, vectors": f"{peak:.1f}",
+        "Peak storage, vectors": f"{peaks[0]:.0f}",
+        "The same with no tolerance given": f"{peaks[1]:.0f}",
     }
     return table(["n", f"{n:,}"], rows.items())
 

@@ -17,9 +17,9 @@ import scipy.sparse
 
 from aaa_array import gallery, solve
 
-from .report import hardware, publish, table
+from .report import hardware, publish, spread, table
 
-_ROUNDS, _RTOL = 5, 1e-8
+_ROUNDS, _RTOL = 15, 1e-8
 
 
 def _cube(side: int) -> Any:
@@ -111,7 +111,7 @@ def _by_petsc(rows: Any, b: np.ndarray) -> None:
     matrix.destroy()
 
 
-def seconds(mpi: Any) -> list[list[float]]:
+def seconds(mpi: Any) -> list[list[str]]:
     """Of ours on all ranks, of PETSc's, and of ours on rank 0 alone while the others sleep."""
     comm, found = mpi.COMM_WORLD, []
 
@@ -124,13 +124,13 @@ def seconds(mpi: Any) -> list[list[float]]:
             time.sleep(1e-3)
         return time.perf_counter() - began
 
-    for make in _TIMED.values():
+    for name, make in _TIMED.items():
         a = make()
         own, alone = _own(a, comm), _own(a, mpi.COMM_SELF)
         serial = _solved if comm.rank == 0 else lambda *_: None
         runs = (_solved, *own, "amg", comm), (_by_petsc, *own), (serial, *alone, "amg", mpi.COMM_SELF)
         times = np.array([[timed(*run) for run in runs] for _ in range(1 + _ROUNDS)])[1:]
-        found.append([np.median(times[:, 0]), *np.median(times[:, :1] / times[:, 1:], axis=0)])
+        found.append([name, f"{np.median(times[:, 0]):.2f}", *map(spread, times[:, 0] / times[:, 1:].T)])
     return found
 
 
@@ -142,8 +142,7 @@ def _launched(launcher: str, ranks: int, measure: Callable[[Any], Any]) -> Any:
 
 def main(launcher: str) -> None:
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    times = _launched(launcher, 2, seconds)
-    rows = [[name, *(f"{value:.2f}" for value in row)] for name, row in zip(_TIMED, times, strict=True)]
+    rows = _launched(launcher, 2, seconds)
     header = ["n = 10^6", "Seconds on 2 ranks", "Over PETSc's `cg`", "Over ours on 1 rank"]
     publish("ranks.md", "seconds", f"Measured on {hardware()}.\n\n{table(header, rows)}")
     counts = [_launched(launcher, ranks, products) for ranks in (1, 2, 4, 8)]

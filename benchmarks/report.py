@@ -5,6 +5,7 @@ import platform
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy
@@ -21,6 +22,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def geometric_mean(ratios: Sequence[float]) -> str:
     return f"{np.exp(np.mean(np.log(ratios))):.2f}" if ratios else ""
+
+
+def spread(ratios: Any) -> str:
+    """The median, and the range."""
+    return f"{np.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def hardware() -> str:
