@@ -80,8 +80,8 @@ class Result:
     inverse_jacobian : LinearOperator
         The method's last model of the inverse of J, on flat vectors. It is a preconditioner: for an accurate
         inverse, use `inverse`. It is SciPy's LinearOperator for NumPy, and cupyx's for CuPy. For any library
-        it has ``matvec``, ``rmatvec``, ``matmat``, ``@``, ``.H`` and ``.T``. Its adjoint is exact, and raises
-        if your `M` has none. It keeps the run's vectors alive, so keep `x` alone to free them.
+        it has ``matvec``, ``rmatvec``, ``matmat``, ``@``, ``.H`` and ``.T``. Its adjoint is as exact as that
+        of `M`, and raises if `M` has none. It keeps the run's vectors alive, so keep `x` alone to free them.
     preconditioner : str or None
         With `M` by name, the one that was last built: "jacobi", "ilu0", "amg", "schur", "ilu" or "lu".
     """

@@ -243,8 +243,8 @@ def preconditioner(
 ) -> Any:
     """Build a named preconditioner once, as a LinearOperator of the library of `A`.
 
-    It serves as `M` in any number of solves, ours or SciPy's or cupyx's. It is linear, has an exact
-    adjoint, and does not change when `A` does. With NumPy it can be pickled.
+    It serves as `M` in any number of solves, ours or SciPy's or cupyx's. It is linear, and does not
+    change when `A` does. On one rank its adjoint is exact, and with NumPy it can be pickled.
 
     For a Hermitian positive definite `A`, "amg" and "ilu0" are so too, and suit ``cg``. "schur" is not
     symmetric: use it with ``gmres``.
